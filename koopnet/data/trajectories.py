@@ -38,6 +38,7 @@ class Trajectories:
         x: Every state, episode after episode, shape (N, n), float64.
         u: The input applied at each row of `x`, shape (N, m). Zero at an episode's last row.
         lengths: The number of states in each episode, shape (E,).
+        first_rows: The row of `x` at which each episode starts, shape (E,).
     """
 
     def __init__(self, signature: Signature, states: Array, inputs: Array = None) -> None:
@@ -57,7 +58,7 @@ class Trajectories:
         self.x = torch.cat([x.flatten(0, 1) for x, _ in blocks])
         self.u = torch.cat([u.flatten(0, 1) for _, u in blocks])
         self.lengths = torch.tensor([x.shape[1] for x, _ in blocks for _ in range(len(x))])
-        self._first = self.lengths.cumsum(0) - self.lengths
+        self.first_rows = self.lengths.cumsum(0) - self.lengths
 
     def _block(self, states: Array, inputs: Array, episode: int | None) -> tuple[Tensor, Tensor]:
         """One episode, or a stack of them, checked and shaped (E, T + 1, n) and (E, T + 1, m)."""
@@ -91,7 +92,7 @@ class Trajectories:
 
     def __getitem__(self, episode: int) -> tuple[Tensor, Tensor]:
         """One episode's states (T + 1, n) and inputs (T, m)."""
-        first, length = int(self._first[episode]), int(self.lengths[episode])
+        first, length = int(self.first_rows[episode]), int(self.lengths[episode])
         return self.x[first : first + length], self.u[first : first + length - 1]
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
@@ -118,7 +119,7 @@ class Trajectories:
                 f"No episode has the {horizon + delays + 1} samples that a horizon of {horizon} with "
                 f"{delays} delays needs; the longest has {int(self.lengths.max())}. Shorten one of them."
             )
-        origin = self._first + delays - stride * (counts.cumsum(0) - counts)
+        origin = self.first_rows + delays - stride * (counts.cumsum(0) - counts)
         return origin.repeat_interleave(counts) + stride * torch.arange(int(counts.sum()))
 
     def cut(self, starts: Tensor, horizon: int, delays: int = 0) -> Windows:

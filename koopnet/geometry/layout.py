@@ -111,7 +111,7 @@ class StateLayout:
     @cached_property
     def error_units(self) -> dict[str, str]:
         """The keys of `differences` and `errors`, with their units."""
-        units = {}
+        units: dict[str, str] = {}
         for part in self.parts:
             if part.kind == "dual_quaternion":
                 units |= {f"{part.name}_attitude": "rad", f"{part.name}_position": part.unit or ""}
@@ -122,6 +122,15 @@ class StateLayout:
     def of_kind(self, *kinds: str) -> tuple[Part, ...]:
         """The parts of these kinds, in order."""
         return tuple(part for part in self.parts if part.kind in kinds)
+
+    def first(self, *kinds: str, name: str | None = None) -> Part:
+        """The first part of one of these kinds, or the one of them with this name."""
+        for part in self.of_kind(*kinds):
+            if name in (None, part.name):
+                return part
+        have = ", ".join(f"{part.name} ({part.kind})" for part in self.parts)
+        called = "" if name is None else f' called "{name}"'
+        raise ArgumentError(f"The state has no {' or '.join(kinds)} part{called}. It has {have}.")
 
     def indices(self, names: Sequence[str] | None = None) -> list[int]:
         """The positions of the named parts or single components; of everything for None."""
@@ -232,3 +241,8 @@ class Signature:
         check_positive(self.dt, "dt")
         object.__setattr__(self, "inputs", tuple(self.inputs))
         object.__setattr__(self, "dt", float(self.dt))
+
+    def __str__(self) -> str:
+        return (
+            f"state ({', '.join(self.layout.labels)}), inputs ({', '.join(self.inputs)}) and step {self.dt:g}"
+        )

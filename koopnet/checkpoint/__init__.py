@@ -1,0 +1,5 @@
+"""Saving and loading models and controllers."""
+
+from koopnet.checkpoint.store import FORMAT_VERSION, load, save
+
+__all__ = ["FORMAT_VERSION", "load", "save"]

@@ -1,0 +1,69 @@
+"""Options that several commands share."""
+
+import argparse
+import importlib.util
+import re
+import sys
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from koopnet.errors import ConfigError
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """The options of a command that runs an experiment, config overrides among them."""
+    parser.add_argument("--out", metavar="DIR", help="the folder for the results (default: runs/NAME-TIME)")
+    earlier = parser.add_mutually_exclusive_group()
+    earlier.add_argument("--overwrite", action="store_true", help="move an earlier run in DIR to DIR.old-N")
+    earlier.add_argument("--resume", action="store_true", help="go on with an interrupted run in DIR")
+    parser.epilog = "Override any config value with --KEY VALUE or KEY=VALUE, as in --data.train 200 seed=1."
+    parser.set_defaults(takes_overrides=True)
+
+
+def run_experiment(source: Any, name: str, arguments: argparse.Namespace) -> None:
+    """Run a config under the options of `add_run_options`."""
+    from koopnet.experiments import load_config, run
+    from koopnet.experiments.config import parse_yaml
+
+    if arguments.resume and arguments.out is None:
+        raise ConfigError("--resume needs --out, the folder of the interrupted run.")
+    overrides = {key: parse_yaml(text, f"The value of {key}") for key, text in arguments.overrides}
+    out = arguments.out or Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    run(load_config(source, overrides), out, overwrite=arguments.overwrite, resume=arguments.resume)
+
+
+def split_overrides(
+    words: list[str], parser: argparse.ArgumentParser
+) -> tuple[list[str], list[tuple[str, str]]]:
+    """Take `--key value`, `--key=value` and `key=value` out from among the parser's own words."""
+    own = parser._option_string_actions
+    kept, overrides, rest = [], [], iter(words)
+    for word in rest:
+        key, equals, value = word.partition("=")
+        if key in own:
+            kept.append(word)
+            if not equals and own[key].nargs != 0 and (argument := next(rest, None)) is not None:
+                kept.append(argument)
+        elif key.startswith("--") and len(key) > 2:
+            text = value if equals else next(rest, None)
+            if text is None:
+                raise ConfigError(
+                    f"{key} is not an option, and as a config key it needs a value. See --help."
+                )
+            overrides.append((key[2:], text))
+        elif equals and re.fullmatch(r"[\w.+-]+", key) and not Path(word).exists():
+            overrides.append((key, value))
+        else:
+            kept.append(word)
+    return kept, overrides
+
+
+def import_plugin(file: str) -> None:
+    """Run a user's Python file, for the classes that it registers."""
+    path = Path(file)
+    spec = importlib.util.spec_from_file_location(f"koopnet_plugin_{path.stem}", path)
+    if not path.is_file() or spec is None or spec.loader is None:
+        raise ConfigError(f"--plugin needs a Python file, and {path} is not one.")
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)

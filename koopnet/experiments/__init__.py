@@ -1,0 +1,6 @@
+"""Typed configs, and what runs them."""
+
+from koopnet.experiments.config import load_config
+from koopnet.experiments.runner import run
+
+__all__ = ["load_config", "run"]

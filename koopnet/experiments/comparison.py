@@ -1,0 +1,86 @@
+"""Scoring models side by side: the table, the figures, TensorBoard and the metrics."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from koopnet._registry import recipe
+from koopnet.data import Windows
+from koopnet.errors import warn
+from koopnet.experiments.folder import RunFolder
+from koopnet.experiments.learning import BASELINES
+from koopnet.models import HoldModel, Model
+from koopnet.report import Score, figures, score
+from koopnet.report.metrics import labelled
+from koopnet.report.tables import comparison_table, example_table
+
+
+def compare_models(
+    models: Mapping[str, Model],
+    best: str | None,
+    windows: Windows,
+    folder: RunFolder,
+    *,
+    final: bool = False,
+    examples: int = 0,
+) -> dict[str, Any]:
+    """Score each model, in each of its modes, beside holding the state.
+
+    Args:
+        models: By name.
+        best: The Koopman model that validated best. It is a warning if a baseline beats it.
+        windows: The held-out data.
+        folder: Where results go.
+        final: Print the mean errors at the horizon's end, not the RMS errors over it.
+        examples: Also print the best model's error per channel on this many windows.
+    """
+    signature = next(iter(models.values())).signature
+    models = {**models, "hold": HoldModel(signature)}
+    metrics: dict[str, Any] = {}
+    everything: dict[str, Score] = {}
+    defaults: dict[str, Score] = {}
+    with folder.progress("Scoring and drawing", len(models)) as update:
+        for done, (name, model) in enumerate(models.items()):
+            update(done, name)
+            scores = {mode: score(model, windows, mode) for mode in model.modes}
+            named = {labelled(name, model, mode): result for mode, result in scores.items()}
+            everything |= named
+            defaults[name] = scores[model.mode]
+            facts: dict[str, Any] = {
+                key: model.info[key] for key in ("fit", "training", "validation") if key in model.info
+            }
+            metrics[name] = {"mode": model.mode, **facts, "test": {m: s.summary() for m, s in scores.items()}}
+            folder.board(name).score(defaults[name], _hyperparameters(name, model, folder.config.seed))
+            if not isinstance(model, HoldModel):
+                folder.figure(f"predictions-{name}", figures.predictions(named), name, "predictions")
+        folder.figure("error-against-horizon", figures.error_against_horizon(everything))
+        if signature.layout.rotations:
+            folder.figure("euler-errors", figures.euler_errors(everything))
+    folder.console.print(comparison_table(everything, final))
+    if best is not None:
+        chosen = models[best]
+        for label in (labelled(best, chosen, mode) for mode in chosen.modes if examples):
+            folder.console.print(example_table(label, everything[label], examples))
+        folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, which validated best.")
+        baselines = [name for name, model in models.items() if isinstance(model, BASELINES)]
+        if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
+            warn(
+                f"A baseline wins: {' and '.join(winners)} predicted the held-out data better than the best "
+                "Koopman model. Use that, or try other observables or more data."
+            )
+    return {"best": best, "units": signature.layout.error_units, "models": metrics}
+
+
+def _hyperparameters(name: str, model: Model, seed: int) -> dict[str, Any]:
+    """The same keys for every model, since TensorBoard takes its columns from the first run that it reads."""
+    kind, _ = recipe(model) or (type(model).__name__, None)
+    return {
+        "model": name,
+        "type": kind,
+        "mode": model.mode,
+        "bilinear": getattr(model, "bilinear", False),
+        "observables": len(getattr(model, "names", ())),
+        "parameters": sum(parameter.numel() for parameter in model.parameters()),
+        "ridge": float(model.info.get("fit", {}).get("ridge", 0)),
+        "epochs": model.info.get("training", {}).get("epochs", 0),
+        "seed": seed,
+    }

@@ -1,0 +1,123 @@
+"""Reading a config: YAML, then overrides, then the types of its kind."""
+
+import re
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import yaml
+from pydantic import Field
+
+from koopnet._files import PathLike, shipped
+from koopnet._registry import suggestion
+from koopnet._settings import Settings
+from koopnet.errors import ConfigError
+
+if TYPE_CHECKING:
+    from koopnet.experiments.folder import RunFolder
+
+KINDS = {
+    "compare": "compare.Compare",
+    "log": "log.LogFit",
+    "pose": "pose.Pose",
+    "three-body": "three_body.ThreeBodyExperiment",
+    "so3-rates": "so3_rates.So3Rates",
+    "multibody": "multibody.MultibodyExperiment",
+}
+"""Each `kind` of config, and its `Experiment` class within this package."""
+
+
+class Experiment(Settings):
+    """A whole config. A subclass adds its sections and defines `run`."""
+
+    format: Literal[1] = 1
+    kind: str
+    description: str = ""
+    seed: int = Field(0, ge=0, lt=2**32)
+
+    def check(self) -> None:
+        """Raise for any mistake that can be found quickly, before a folder is made."""
+
+    def run(self, folder: "RunFolder") -> dict[str, Any]:
+        """Do the work, write into `folder`, and return what `metrics.json` is to hold."""
+        raise NotImplementedError
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads 1e-3 as a number, as YAML 1.2 does, and refuses a key that is given twice."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(
+                        problem=f'"{key.value}" is given twice', problem_mark=key.start_mark
+                    )
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+)
+
+
+def parse_yaml(text: str | bytes, source: str) -> Any:
+    """Plain values from YAML. `source` names it in errors."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as failure:
+        raise ConfigError(f"{source} is not valid YAML: {failure}") from None
+
+
+def load_config(
+    source: PathLike | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Experiment:
+    """A checked config, from a shipped name, a YAML file or a dict.
+
+    `overrides` maps dotted keys, such as "data.train", to new values.
+    """
+    values = dict(source) if isinstance(source, Mapping) else _read(source)
+    for key, value in (overrides or {}).items():
+        values = _with(values, key.split("."), value, key)
+    if values.get("format", 1) != 1:
+        raise ConfigError(
+            f"The config has format {values['format']!r}, and this koopnet reads 1. Upgrade koopnet."
+        )
+    kind = values.setdefault("kind", "compare")
+    if not isinstance(kind, str) or kind not in KINDS:
+        raise ConfigError(f"kind must be one of {', '.join(KINDS)}; got {kind!r}.")
+    module, name = KINDS[kind].rsplit(".", 1)
+    return getattr(import_module(f"koopnet.experiments.{module}"), name)(
+        **{str(k): v for k, v in values.items()}
+    )
+
+
+def _read(source: PathLike) -> dict[str, Any]:
+    path, names = Path(source), shipped("configs", ".yaml")
+    if not path.is_file():
+        if str(source) not in names:
+            raise ConfigError(
+                f'"{source}" is neither a file nor a shipped experiment.'
+                f"{suggestion(str(source), list(names))} "
+                f"Shipped: {', '.join(names)}."
+            )
+        path = names[str(source)]
+    values = parse_yaml(path.read_bytes(), str(path))
+    if not isinstance(values, dict):
+        raise ConfigError(f"{path} must hold `key: value` lines. Copy a shipped config to start from.")
+    return values
+
+
+def _with(node: Any, path: list[str], value: Any, key: str) -> Any:
+    """A copy of `node` with `value` at `path`."""
+    if not path:
+        return value
+    head, rest = path[0], path[1:]
+    if isinstance(node, list) and head.isdecimal() and int(head) < len(node):
+        return [_with(item, rest, value, key) if i == int(head) else item for i, item in enumerate(node)]
+    if node is None or isinstance(node, dict):
+        return {**(node or {}), head: _with((node or {}).get(head), rest, value, key)}
+    raise ConfigError(f'Cannot set {key}: the value {node!r:.60} has no entry "{head}".')

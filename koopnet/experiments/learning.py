@@ -1,0 +1,118 @@
+"""From the `models` section of a config to trained, saved models."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ConfigDict
+
+from koopnet._settings import Settings
+from koopnet.data import Trajectories
+from koopnet.errors import ConfigError, TrainingError
+from koopnet.experiments.components import build, check_arguments
+from koopnet.experiments.folder import RunFolder, check_name
+from koopnet.experiments.seeds import derive, seeded
+from koopnet.geometry import Signature
+from koopnet.models import HoldModel, LTIModel, Model, NeuralModel
+from koopnet.models.scoring import relative_errors, scoring_windows
+from koopnet.training import TrainingSettings, train
+
+BEST = "koopman"
+BASELINES = (HoldModel, LTIModel, NeuralModel)
+
+
+class ModelSettings(Settings):
+    """One model. Keys other than these are the arguments of the class that `type` names.
+
+    Attributes:
+        type: koopman, lti, nn, or another registered model.
+        fit: Keyword arguments of its closed-form `fit`.
+        training: Multi-step training after that, if any.
+    """
+
+    model_config = ConfigDict(extra="allow")
+
+    type: str
+    fit: dict[str, Any] = {}  # noqa: RUF012
+    training: TrainingSettings | None = None
+
+    def build(self, name: str, signature: Signature) -> Model:
+        """The unfitted model."""
+        check_name(name)
+        spec = {"type": self.type, **(self.model_extra or {})}
+        model = build(spec, Model, f"models.{name}", signature=signature, layout=signature.layout)
+        check_arguments(model.fit, self.fit, f"models.{name}.fit", {"train": None, "validation": None})
+        if isinstance(model, NeuralModel) and self.training is None:
+            raise ConfigError(
+                f"models.{name}.training is missing: an untrained network is only an LTI model."
+            )
+        return model
+
+
+Models = dict[str, ModelSettings | None]
+"""Models by name. Null leaves one out."""
+
+
+def check_models(models: Models, signature: Signature) -> None:
+    """Build each model once, to find mistakes before any work is done."""
+    built = {name: settings.build(name, signature) for name, settings in models.items() if settings}
+    if not built:
+        raise ConfigError("models is empty. Add one, such as `lti: {type: lti}`.")
+    if "hold" in built:
+        raise ConfigError('The name "hold" belongs to the baseline that holds the state. Rename models.hold.')
+    if BEST in built and set(_koopman_models(built)) != {BEST}:
+        raise ConfigError(
+            f'The name "{BEST}" goes to the Koopman model that validates best. Rename models.{BEST}.'
+        )
+
+
+def learn(
+    name: str, settings: ModelSettings, training: Trajectories, validation: Trajectories, folder: RunFolder
+) -> Model:
+    """Fit, train and save one model. In a resumed run, its training goes on from the last whole epoch."""
+    seed, resume_file = folder.config.seed, folder.resume_file(name)
+    with seeded(seed, f"model {name}"):
+        model = settings.build(name, training.signature)
+        with folder.progress(f"Fitting {name}"):
+            model.fit(training, validation, **settings.fit)
+        if settings.training is not None:
+            try:
+                with folder.training(name, settings.training.epochs) as observer:
+                    options: dict[str, Any] = {"resume_file": resume_file, "observer": observer}
+                    train(model, training, validation, settings.training, seed=derive(seed, name), **options)
+            except TrainingError as failure:
+                folder.save(f"{name}-stopped", model)
+                kept = folder.checkpoint_path(f"{name}-stopped")
+                raise TrainingError(f"models.{name}: {failure} The kept model is {kept}.") from None
+    folder.save(name, model)
+    return model
+
+
+def learn_all(
+    models: Models, training: Trajectories, validation: Trajectories, folder: RunFolder
+) -> dict[str, Model]:
+    """`learn` each model."""
+    return {
+        name: learn(name, settings, training, validation, folder)
+        for name, settings in models.items()
+        if settings
+    }
+
+
+def save_best(
+    models: Mapping[str, Model], validation: Trajectories, folder: RunFolder, horizon: int | None = None
+) -> str | None:
+    """Save the Koopman model that validates best as koopman.safetensors, and return its name."""
+    candidates = _koopman_models(models)
+    if not candidates:
+        return None
+    windows = scoring_windows(validation, horizon, max(model.delays for model in candidates.values()))
+    errors = {
+        name: relative_errors(model, windows, (model.mode,))[model.mode] for name, model in candidates.items()
+    }
+    best = min(errors, key=errors.__getitem__)
+    folder.save(BEST, candidates[best])
+    return best
+
+
+def _koopman_models(models: Mapping[str, Model]) -> dict[str, Model]:
+    return {name: model for name, model in models.items() if not isinstance(model, BASELINES)}

@@ -1,0 +1,75 @@
+"""What a Koopman model has to beat."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._networks import Standardise, feed_forward
+from koopnet._registry import register
+from koopnet.data import Trajectories
+from koopnet.geometry import Signature
+from koopnet.models._transitions import transitions
+from koopnet.models.base import Model
+from koopnet.models.koopman import KoopmanModel
+from koopnet.observables import Constant
+
+
+@register("hold")
+class HoldModel(Model):
+    """Predicts that nothing moves."""
+
+    def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
+        self.check_data(train, validation)
+        return self
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:  # noqa: ARG002
+        return x
+
+
+@register("lti")
+class LTIModel(KoopmanModel):
+    """x⁺ = A x + B u + c: the Koopman model whose only observable is the constant.
+
+    Its two modes differ in whether quaternions are normalised at each step ("relift") or afterwards.
+    """
+
+    def __init__(self, signature: Signature, mode: str = "relift") -> None:
+        super().__init__(signature, Constant(signature.layout), mode=mode)
+
+
+@register("nn")
+class NeuralModel(Model):
+    """An LTI model plus a feed-forward network of (x, u), scaled to the LTI model's one-step error.
+
+    `fit` sets the LTI part and the scales; `koopnet.training.train` then trains the network.
+    """
+
+    error_scale: Tensor
+
+    def __init__(
+        self, signature: Signature, hidden: Sequence[int] = (128, 128), activation: str = "silu"
+    ) -> None:
+        super().__init__(signature)
+        n, m = self.layout.size, len(signature.inputs)
+        self.linear = LTIModel(signature).requires_grad_(False)
+        self.standardise = Standardise(n + m)
+        self.network = feed_forward(n + m, hidden, n, activation)
+        for parameter in self.network[-1].parameters():
+            nn.init.zeros_(parameter)
+        self.register_buffer("error_scale", torch.ones(n, dtype=torch.float64))
+
+    @torch.no_grad()
+    def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
+        self.linear.fit(train, validation)
+        x, u, following = (
+            torch.cat(chunks).to(self._like) for chunks in zip(*transitions(train), strict=True)
+        )
+        self.standardise.calibrate(torch.cat([x, u], -1))
+        self.error_scale.copy_((following - self.linear.advance(x, u)).square().mean(0).sqrt())
+        return self
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        correction = self.network(self.standardise(torch.cat([x, u], -1)))
+        return self.linear.advance(x, u) + self.error_scale * correction

@@ -1,0 +1,212 @@
+"""Linear and bilinear Koopman models."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from koopnet._registry import register
+from koopnet.data import Trajectories
+from koopnet.errors import ArgumentError, warn
+from koopnet.geometry import Signature
+from koopnet.models._transitions import transitions, warn_if_unexcited
+from koopnet.models.base import Model
+from koopnet.models.least_squares import LeastSquares
+from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
+from koopnet.observables import Observables
+
+RIDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
+_UNVALIDATED_RIDGE = 1e-12
+
+
+@register("koopman")
+class KoopmanModel(Model):
+    """z⁺ = A z + B u, plus Σ u_i N_i z if bilinear, with x = C z.
+
+    The lifted state z is x followed by those observables that are not themselves components of x.
+
+    Args:
+        signature: The state layout, input names and step.
+        observables: The dictionary.
+        bilinear: Whether inputs also multiply z.
+        mode: "once" lifts the start alone; "relift" lifts each predicted state.
+
+    Attributes:
+        names: One name per component of z.
+        K: [A B N_1 ... N_m], the only parameter beside the dictionary's.
+    """
+
+    modes = ("relift", "once")
+    mutable_arguments: tuple[str, ...] = ("mode",)
+    extra: Tensor
+
+    def __init__(
+        self, signature: Signature, observables: Observables, bilinear: bool = False, mode: str = "relift"
+    ) -> None:
+        super().__init__(signature)
+        if not isinstance(observables, Observables) or observables.layout != self.layout:
+            raise ArgumentError("observables must be an Observables built on the signature's state layout.")
+        self.observables, self.bilinear, self.mode = observables, bilinear, self.resolve_mode(mode)
+        extra = [i for i, name in enumerate(observables.names) if name not in self.layout.labels]
+        self.register_buffer("extra", torch.tensor(extra, dtype=torch.long), persistent=False)
+        self.names = (*self.layout.labels, *(observables.names[i] for i in extra))
+        p, m = len(self.names), len(signature.inputs)
+        self.K = nn.Parameter(torch.eye(p, p + m + bilinear * m * p, dtype=torch.float64))
+
+    @property
+    def A(self) -> Tensor:
+        """Shape (p, p)."""
+        return self.K[:, : len(self.names)]
+
+    @property
+    def B(self) -> Tensor:
+        """Shape (p, m)."""
+        return self.K[:, len(self.names) : len(self.names) + len(self.signature.inputs)]
+
+    @property
+    def N(self) -> Tensor:
+        """Shape (m, p, p). Zero for a linear model."""
+        p, m = self.B.shape
+        return (
+            self.K[:, p + m :].reshape(p, m, p).transpose(0, 1)
+            if self.bilinear
+            else self.K.new_zeros(m, p, p)
+        )
+
+    @property
+    def C(self) -> Tensor:
+        """[I 0], shape (n, p)."""
+        return torch.eye(self.layout.size, len(self.names)).to(self._like)
+
+    def lift(self, x: Tensor) -> Tensor:
+        """z, shape (..., p), of states (..., n)."""
+        values = self.observables(x)
+        if values.shape != (*x.shape[:-1], len(self.observables.names)):
+            raise ArgumentError(
+                f"{type(self.observables).__name__} names {len(self.observables.names)} observables but "
+                f"returned shape {tuple(values.shape)} for states of shape {tuple(x.shape)}."
+            )
+        return torch.cat([x, values[..., self.extra]], -1)
+
+    def regressors(self, z: Tensor, u: Tensor) -> Tensor:
+        """What `K` multiplies: (z, u), and then u ⊗ z if bilinear."""
+        products = [(u.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)] if self.bilinear else []
+        return torch.cat([z, u, *products], -1)
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.regressors(self.lift(x), u) @ self.K[: self.layout.size].T
+
+    def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
+        if self.resolve_mode(mode) == "relift":
+            return super().forward(x0, u, mode)
+        signs = self.layout.signs(x0)
+        z, transposed, states = self.lift(x0 * signs), self.K.T, [x0 * signs]
+        for held in u.unbind(-2):
+            z = self.regressors(z, held) @ transposed
+            states.append(z[..., : self.layout.size])
+        return self.layout.project(torch.stack(states, -2)) * signs.unsqueeze(-2)
+
+    @torch.no_grad()
+    def least_squares(self, train: Trajectories) -> LeastSquares:
+        """The one-step regression of z⁺ - z on the regressors, so a ridge pulls towards holding still."""
+        problem = LeastSquares(self.K.shape[1], self.K.shape[0])
+        for x, u, following in transitions(train):
+            z = self.lift(x.to(self._like))
+            problem.add(self.regressors(z, u.to(z)), self.lift(following.to(z)) - z)
+        return problem
+
+    @torch.no_grad()
+    def set_increment(self, weights: Tensor) -> None:
+        """Set `K` from a solution of `least_squares`."""
+        self.K.copy_(weights + torch.eye(*weights.shape).to(weights))
+
+    def fit(
+        self,
+        train: Trajectories,
+        validation: Trajectories | None = None,
+        *,
+        ridge: float | Sequence[float] | None = None,
+        horizon: int | None = None,
+        mode: str | None = None,
+    ) -> Self:
+        """Fit in closed form. `info` then holds the rank and the ridge.
+
+        Args:
+            train: The data to fit.
+            validation: Data on which rollout error chooses the ridge and the default mode.
+            ridge: The penalty on scaled coefficients, or several to choose from. The default is 1e-2 to
+                1e-14 with validation data, and 1e-12 without.
+            horizon: The length of the validation rollouts. The default is up to 100 steps.
+            mode: Choose the ridge for this mode, not for whichever does best.
+        """
+        self.check_data(train, validation)
+        ridges = _ridges(ridge, validation is not None)
+        if validation is None and (len(ridges) > 1 or horizon is not None or mode is not None):
+            raise ArgumentError("Several ridges, a horizon and a mode all need validation data. Pass some.")
+        warn_if_unexcited(train)
+        self.observables.calibrate(train.x.to(self._like))
+        problem = self.least_squares(train)
+        windows = None if validation is None else scoring_windows(validation, horizon)
+        best, least = ridges[0], math.inf
+        if windows is not None and len(ridges) > 1:
+            for candidate in ridges:
+                self.set_increment(problem.solve(candidate))
+                error = min(relative_errors(self, windows, None if mode is None else (mode,)).values())
+                if error < 0.99 * least:  # a near tie goes to the better-conditioned model
+                    best, least = candidate, error
+        self.set_increment(problem.solve(best))
+        self.info["fit"] = {
+            "ridge": best,
+            "rank": problem.rank,
+            "regressors": problem.regressors,
+            "transitions": problem.rows,
+            "episodes_too_short": train.too_short(1),
+        }
+        if windows is not None and choose_mode(self, windows) == math.inf:
+            warn("The fitted model diverges on the validation data. Try a larger ridge or fewer observables.")
+        return self
+
+    @contextmanager
+    def conditioned(self, train: Trajectories) -> Iterator[None]:
+        self.check_data(train)
+        problem, start = self.least_squares(train), self.K.detach().clone()
+        residuals = problem.residuals(start - torch.eye(*start.shape).to(start))
+        whitening = problem.whitening(max(self.info.get("fit", {}).get("ridge", 0.0), 1e-8))
+        correction = _Correction(start, residuals.to(start), whitening.to(start))
+        parametrize.register_parametrization(self, "K", correction)
+        try:
+            yield
+        finally:
+            parametrize.remove_parametrizations(self, "K")
+
+
+class _Correction(nn.Module):
+    """K = start + diag(residuals) Θ whitening: a unit of Θ moves a prediction by about its one-step error."""
+
+    start: Tensor
+    residuals: Tensor
+    whitening: Tensor
+
+    def __init__(self, start: Tensor, residuals: Tensor, whitening: Tensor) -> None:
+        super().__init__()
+        for name, value in (("start", start), ("residuals", residuals), ("whitening", whitening)):
+            self.register_buffer(name, value, persistent=False)
+
+    def forward(self, theta: Tensor) -> Tensor:
+        return self.start + (self.residuals[:, None] * theta[:, : len(self.whitening)]) @ self.whitening
+
+    def right_inverse(self, start: Tensor) -> Tensor:
+        return torch.zeros_like(start)
+
+
+def _ridges(ridge: float | Sequence[float] | None, validated: bool) -> list[float]:
+    if ridge is None:
+        return list(RIDGES) if validated else [_UNVALIDATED_RIDGE]
+    ridges = list(ridge) if isinstance(ridge, Sequence) else [ridge]
+    if not ridges or not all(isinstance(r, int | float) and 0 <= r < math.inf for r in ridges):
+        raise ArgumentError(f"ridge must be a non-negative number or a list of them; got {ridge!r}.")
+    return sorted(ridges, reverse=True)

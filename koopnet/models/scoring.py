@@ -1,0 +1,68 @@
+"""The multi-step error that fitting, training and model selection all minimise."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from koopnet.data import Trajectories, Windows
+from koopnet.geometry import StateLayout
+from koopnet.models.base import Model
+
+_DEFAULT_HORIZON = 100
+
+
+class RolloutLoss(nn.Module):
+    """Mean squared prediction error, relative to that of holding the state, averaged over its parts.
+
+    So 1 is no better than assuming that nothing moves, whatever the units. Components of a plain vector,
+    which need not share a unit, are scaled one by one.
+
+    Args:
+        layout: The parts of the state.
+        reference: True states (W, T + 1, n), on which the error of holding the state is measured.
+    """
+
+    weights: Tensor
+
+    def __init__(self, layout: StateLayout, reference: Tensor) -> None:
+        super().__init__()
+        self.layout = layout
+        plain = {part.name for part in layout.of_kind("vector")}
+        weights = []
+        for name, moved in layout.differences(reference[:, 1:], reference[:, :1]).items():
+            squares = moved.square().mean((0, 1))
+            squares = squares if name in plain else squares.mean().expand_as(squares)
+            weights.append(1 / torch.where(squares > 1e-28, squares, 1.0) / len(squares))
+        self.register_buffer("weights", torch.cat(weights) / len(weights))
+
+    def forward(self, predicted: Tensor, true: Tensor) -> Tensor:
+        differences = self.layout.differences(predicted[..., 1:, :], true[..., 1:, :].to(predicted))
+        return (torch.cat(list(differences.values()), -1).square() @ self.weights.to(predicted)).mean()
+
+
+def scoring_windows(
+    data: Trajectories, horizon: int | None = None, delays: int = 0, most: int = 512
+) -> Windows:
+    """Overlapping windows to score on. The default horizon is 100 steps, or a typical episode if shorter."""
+    if horizon is None:
+        horizon = max(1, min(_DEFAULT_HORIZON, int(data.lengths.median()) - 1 - delays))
+    return data.windows(horizon, max(1, horizon // 5), delays, most)
+
+
+@torch.no_grad()
+def relative_errors(model: Model, windows: Windows, modes: tuple[str, ...] | None = None) -> dict[str, float]:
+    """The root of `RolloutLoss` in each mode. A diverged prediction scores infinity."""
+    loss = RolloutLoss(model.layout, windows.x)
+    errors = {
+        mode: float(loss(model.forecast(windows, mode), windows.x)) ** 0.5 for mode in modes or model.modes
+    }
+    return {mode: math.inf if math.isnan(error) else error for mode, error in errors.items()}
+
+
+def choose_mode(model: Model, windows: Windows) -> float:
+    """Make the mode that predicts these windows best the model's default, and return its error."""
+    errors = relative_errors(model, windows)
+    model.mode = min(errors, key=errors.__getitem__)
+    model.info["validation"] = {mode: error if error < math.inf else None for mode, error in errors.items()}
+    return errors[model.mode]

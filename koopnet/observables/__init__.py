@@ -1,0 +1,21 @@
+"""Dictionaries and learned encoders. `a + b` lists both; `a * b` holds every pairwise product."""
+
+from koopnet.observables.attitude import Attitude41, RotationMatrix
+from koopnet.observables.base import Concat, Observables, Product
+from koopnet.observables.elementary import Constant, Polynomial, State, Trigonometric
+from koopnet.observables.encoder import Encoder
+from koopnet.observables.radial import RadialBasis
+
+__all__ = [
+    "Attitude41",
+    "Concat",
+    "Constant",
+    "Encoder",
+    "Observables",
+    "Polynomial",
+    "Product",
+    "RadialBasis",
+    "RotationMatrix",
+    "State",
+    "Trigonometric",
+]

@@ -1,0 +1,108 @@
+"""Named functions of the state, and the two ways to combine them."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._arrays import check_count
+from koopnet._registry import register
+from koopnet.errors import ArgumentError
+from koopnet.geometry import StateLayout
+
+MOST_OBSERVABLES = 10_000
+
+
+def check_size(count: int) -> None:
+    """Refuse a dictionary too large to fit, before it is built."""
+    check_count(count, "The number of observables", most=MOST_OBSERVABLES)
+
+
+class Observables(nn.Module):
+    """Maps states (..., n) to observables (..., len(names)). A subclass defines `forward`."""
+
+    def __init__(self, layout: StateLayout, names: Sequence[str]) -> None:
+        super().__init__()
+        check_size(len(names))
+        self.layout = layout
+        self.names = tuple(names)
+
+    def calibrate(self, x: Tensor) -> None:
+        """Set whatever depends on the data, such as scales and centres, from training states (N, n)."""
+
+    def __add__(self, other: "Observables") -> "Concat":
+        return Concat([self, other])
+
+    def __mul__(self, other: "Observables") -> "Product":
+        return Product([self, other])
+
+
+class Selection:
+    """The components of a state that `of` names: parts or single labels, and all of them for None."""
+
+    def __init__(self, layout: StateLayout, of: Sequence[str] | None) -> None:
+        self.indices = layout.indices(of)
+        if not self.indices:
+            raise ArgumentError("`of` is empty. Name a part of the state, or leave `of` out for all of it.")
+        self.labels = [layout.labels[i] for i in self.indices]
+        run = range(self.indices[0], self.indices[-1] + 1)
+        self._index = slice(run.start, run.stop) if self.indices == list(run) else self.indices
+
+    def __len__(self) -> int:
+        return len(self.indices)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return x[..., self._index]
+
+
+class _Combination(Observables):
+    def __init__(self, members: Sequence[Observables], names: Sequence[str]) -> None:
+        super().__init__(members[0].layout, names)
+        self.members = nn.ModuleList(members)
+
+    def calibrate(self, x: Tensor) -> None:
+        for member in self.members:
+            assert isinstance(member, Observables)
+            member.calibrate(x)
+
+
+def _names(members: Sequence[Observables]) -> list[tuple[str, ...]]:
+    if (
+        not isinstance(members, Sequence)
+        or not members
+        or not all(isinstance(m, Observables) for m in members)
+    ):
+        raise ArgumentError("Observables combine from a list of one or more other observables.")
+    if any(member.layout != members[0].layout for member in members):
+        raise ArgumentError("These observables were built on different state layouts. Build them on one.")
+    return [member.names for member in members]
+
+
+@register("concat")
+class Concat(_Combination):
+    """Several dictionaries side by side."""
+
+    def __init__(self, parts: Sequence[Observables]) -> None:
+        super().__init__(parts, list(itertools.chain(*_names(parts))))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cat([member(x) for member in self.members], -1)
+
+
+@register("product")
+class Product(_Combination):
+    """Every product of one observable from each factor. The last factor varies fastest."""
+
+    def __init__(self, factors: Sequence[Observables]) -> None:
+        names = _names(factors)
+        check_size(math.prod(map(len, names)))
+        terms = itertools.product(*names)
+        super().__init__(factors, ["*".join(name for name in term if name != "1") or "1" for term in terms])
+
+    def forward(self, x: Tensor) -> Tensor:
+        z, *others = (member(x) for member in self.members)
+        for other in others:
+            z = (z.unsqueeze(-1) * other.unsqueeze(-2)).flatten(-2)
+        return z

@@ -1,0 +1,8 @@
+"""Lightning training on multi-step losses."""
+
+from koopnet.training.modules import BestKeeper, ModelTraining
+from koopnet.training.settings import TrainingSettings
+from koopnet.training.trainer import optimise, train
+from koopnet.training.windows import WindowData
+
+__all__ = ["BestKeeper", "ModelTraining", "TrainingSettings", "WindowData", "optimise", "train"]

@@ -1,0 +1,43 @@
+"""Windows of trajectories, as a Lightning data module."""
+
+import numpy as np
+import torch
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader
+
+from koopnet.data import Trajectories, Windows
+from koopnet.models.scoring import scoring_windows
+from koopnet.training.settings import TrainingSettings
+
+
+class WindowData(LightningDataModule):
+    """Random training windows, and fixed validation windows.
+
+    A batch depends on the seed and the epoch alone, so a resumed run sees what an unbroken one would.
+    """
+
+    def __init__(
+        self,
+        train: Trajectories,
+        validation: Trajectories,
+        settings: TrainingSettings,
+        seed: int = 0,
+        delays: int = 0,
+    ) -> None:
+        super().__init__()
+        self.train, self.settings, self.seed, self.delays = train, settings, seed, delays
+        self.starts = train.starts(settings.horizon, delays=delays)
+        self.validation = scoring_windows(validation, settings.validation_horizon, delays)
+
+    def _batch(self, index: int) -> Windows:
+        epoch = 0 if self.trainer is None else self.trainer.current_epoch
+        picks = np.random.default_rng([self.seed, epoch, index]).integers(
+            len(self.starts), size=self.settings.batch_size
+        )
+        return self.train.cut(self.starts[torch.from_numpy(picks)], self.settings.horizon, self.delays)
+
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(range(self.settings.batches), batch_size=None, collate_fn=self._batch)  # type: ignore[arg-type]
+
+    def val_dataloader(self) -> DataLoader:
+        return DataLoader([self.validation], batch_size=None)  # type: ignore[arg-type]
