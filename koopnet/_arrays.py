@@ -115,6 +115,19 @@ def broadcast_batch(**shapes: Sequence[int]) -> torch.Size:
         raise ArgumentError(f"{given}. Give them the same batch shape, or leave one unbatched.") from None
 
 
+def check_rows(value: Tensor, name: str, labels: Sequence[str]) -> Tensor:
+    """Require a finite time series (..., T, len(labels)), and return it. One column may come as (T,)."""
+    if value.ndim == 1 and len(labels) == 1:
+        value = value[:, None]
+    if value.ndim < 2:
+        raise ArgumentError(
+            f"{name} must have shape (..., T, {len(labels)}), a row a step; got {tuple(value.shape)}."
+        )
+    check_last_axis(value, name, labels)
+    check_finite(value, name)
+    return value
+
+
 def start_and_inputs(
     x0: Tensor, u: Tensor | None, steps: int | None, states: Sequence[str], inputs: Sequence[str]
 ) -> tuple[Tensor, Tensor]:
@@ -129,14 +142,9 @@ def start_and_inputs(
         if steps is None:
             raise ArgumentError("Give the inputs u, of shape (..., T, m), or steps=T for zero input.")
         u = x0.new_zeros(steps, len(inputs))
-    if u.ndim == 1 and len(inputs) == 1:
-        u = u[:, None]
-    if u.ndim < 2:
-        raise ArgumentError(f"u must have shape (..., T, {len(inputs)}), a row a step; got {tuple(u.shape)}.")
-    check_last_axis(u, "u", inputs)
+    u = check_rows(u, "u", inputs)
     if steps is not None and steps != u.shape[-2]:
         raise ArgumentError(f"steps is {steps} but u holds {u.shape[-2]} steps. Give only one of them.")
     check_finite(x0, "x0")
-    check_finite(u, "u")
     batch = broadcast_batch(x0=x0.shape[:-1], u=u.shape[:-2])
     return x0.expand(*batch, -1), u.expand(*batch, -1, -1)

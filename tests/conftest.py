@@ -5,6 +5,7 @@ import pytest
 import torch
 from hypothesis import settings
 
+from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.systems import Attitude
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
@@ -29,3 +30,14 @@ def shared_data():
 @pytest.fixture(scope="session")
 def satellite():
     return Attitude([0.010, 0.014, 0.018], torque_limit=0.001)
+
+
+@pytest.fixture(scope="session")
+def tumbles(satellite):
+    """Training, validation and test trajectories of the satellite: 80, 20 and 20 of 20 steps."""
+    generator = torch.Generator().manual_seed(0)
+    x0 = random_states(satellite.layout, 120, {"rate": 0.1}, generator)
+    u = random_inputs(120, 20, 3, 0.001, generator=generator)
+    x = satellite.simulate(x0, u, 0.1)
+    rows = (slice(80), slice(80, 100), slice(100, 120))
+    return [Trajectories(satellite.signature(0.1), x[part], u[part]) for part in rows]

@@ -12,6 +12,7 @@ from koopnet.models import Model
 
 _MODES = {"once": "once (the start is lifted once)", "relift": "relift (each predicted state is fed back)"}
 _LONGEST = 24
+_UNSHOWN = ("config", "intervals", "range")
 
 
 def describe(module: nn.Module) -> dict[str, Any]:
@@ -32,7 +33,7 @@ def describe(module: nn.Module) -> dict[str, Any]:
             facts["lifted size"] = len(tuple(module.names))  # type: ignore[arg-type]
     facts["built as"] = _plain(module)
     return facts | {
-        key: _plain(value) for key, value in getattr(module, "info", {}).items() if key != "config"
+        key: _plain(value) for key, value in getattr(module, "info", {}).items() if key not in _UNSHOWN
     }
 
 

@@ -7,10 +7,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, check_choice, start_and_inputs
-from koopnet.data import Trajectories, Windows
-from koopnet.errors import ArgumentError, DataError, DivergenceError
+from koopnet._arrays import Array, Kind, broadcast_batch, check_choice, check_rows, start_and_inputs
+from koopnet.data import History, Trajectories, Windows
+from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
+from koopnet.models import ranges
+from koopnet.models.intervals import Interval, half_widths
 
 
 class Model(nn.Module):
@@ -21,11 +23,13 @@ class Model(nn.Module):
         modes: The ways it can predict: "relift" feeds each predicted state back in; "once" stays lifted.
         mode: The default of those. Fitting and training set it to the one that validated best.
         delays: How many earlier samples it reads.
+        invariant_to: Keys of `layout.error_units` that cannot be out of range, as it does not depend on them.
         info: Plain facts that are saved with it, such as the config and the fit's rank.
     """
 
     modes: tuple[str, ...] = ("relift",)
     delays = 0
+    invariant_to: tuple[str, ...] = ()
     mutable_arguments: tuple[str, ...] = ()
     _like: Tensor
 
@@ -74,7 +78,13 @@ class Model(nn.Module):
         return self(windows.x[:, 0].to(self._like), windows.u.to(self._like), mode)
 
     def predict(
-        self, x0: Array, u: Array = None, *, steps: int | None = None, mode: str | None = None
+        self,
+        x0: Array,
+        u: Array = None,
+        *,
+        steps: int | None = None,
+        mode: str | None = None,
+        history: tuple[Array, Array] | None = None,
     ) -> Array:
         """Predict states (..., T + 1, n) from starts (..., n) and inputs (..., T, m).
 
@@ -83,6 +93,10 @@ class Model(nn.Module):
             u: The inputs, each held over its step. Leave it out, and give `steps`, for zero input.
             steps: T, when there is no `u`.
             mode: One of `modes`. The default is `self.mode`.
+            history: The states (..., d, n) and inputs (..., d, m) before `x0`, oldest first. The model reads
+                the last `delays` of them. Where they run out, it takes the oldest sample to have been held.
+
+        Warns if a start or an input lies outside the range of the training data.
 
         Raises:
             DivergenceError: The prediction overflowed.
@@ -94,7 +108,9 @@ class Model(nn.Module):
         )
         self.layout.check_rotations(x0, "x0")
         with kind.gradients():
-            states = self(x0.to(self._like), u.to(self._like), mode).to(kind.dtype)
+            windows = self._windows(x0, u, history, kind)
+            states = self.forecast(windows, mode).to(kind.dtype)
+            states = states.reshape(*x0.shape[:-1], *states.shape[1:])
         if not states.isfinite().all():
             step = int((~states.isfinite()).any(-1).nonzero()[:, -1].min())
             raise DivergenceError(
@@ -102,7 +118,68 @@ class Model(nn.Module):
                 "start. Predict fewer steps, try another mode, or fit with more regularisation.",
                 step,
             )
+        self.warn_if_outside(x0, u)
         return kind.restore(states)
+
+    def _windows(self, x0: Tensor, u: Tensor, history: tuple[Array, Array] | None, kind: Kind) -> Windows:
+        batch, labels, inputs = x0.shape[:-1], self.layout.labels, self.signature.inputs
+        past_x, past_u = x0.unsqueeze(-2)[..., :0, :], u[..., :0, :]
+        if history is not None:
+            if not isinstance(history, tuple | list) or len(history) != 2:
+                raise ArgumentError(
+                    "history must be a pair: earlier states (..., d, n) and inputs (..., d, m)."
+                )
+            past_x = check_rows(kind.tensor(history[0], "history's states"), "history's states", labels)
+            past_u = past_x[..., :0] if history[1] is None else kind.tensor(history[1], "history's inputs")
+            past_u = check_rows(past_u, "history's inputs", inputs)
+            self.layout.check_rotations(past_x, "history")
+            if past_x.shape[-2] != past_u.shape[-2]:
+                raise ArgumentError(
+                    f"history has {past_x.shape[-2]} states and {past_u.shape[-2]} inputs. Give as many of each."
+                )
+            if broadcast_batch(x0=batch, history=past_x.shape[:-2], inputs=past_u.shape[:-2]) != batch:
+                raise ArgumentError(
+                    f"history has batch shape {tuple(past_x.shape[:-2])}, but x0 has {tuple(batch)}."
+                )
+        first_u = torch.nn.functional.pad(u, (0, 0, 0, 1))[..., :1, :]
+        rows = torch.arange(past_x.shape[-2] - self.delays, past_x.shape[-2]).clamp(min=0)
+        past_x = self.layout.continuous(
+            torch.cat([past_x.expand(*batch, -1, -1), x0.unsqueeze(-2)], -2).flip(-2)
+        ).flip(-2)
+        past_u = torch.cat([past_u.expand(*batch, -1, -1), first_u], -2)
+        pieces = (x0.unsqueeze(-2), u, past_x[..., rows, :], past_u[..., rows, :])
+        x0, u, past_x, past_u = (piece.reshape(batch.numel(), *piece.shape[-2:]) for piece in pieces)
+        return Windows(x0, u, History(past_x, past_u))
+
+    def predict_interval(
+        self,
+        x0: Array,
+        u: Array = None,
+        *,
+        level: float = 0.9,
+        steps: int | None = None,
+        mode: str | None = None,
+        history: tuple[Array, Array] | None = None,
+    ) -> Interval:
+        """`predict`, with intervals that held on the validation data. `level` is 0.5, 0.8, 0.9, 0.95 or 0.99."""
+        x = self.predict(x0, u, steps=steps, mode=mode, history=history)
+        widths = self.half_widths(x.shape[-2] - 1, level, mode)
+        return Interval(x, {name: Kind.of(x).restore(width) for name, width in widths.items()})
+
+    def half_widths(self, steps: int, level: float = 0.9, mode: str | None = None) -> dict[str, Tensor]:
+        """The `half_width` of `predict_interval`, which is the same for every start."""
+        return half_widths(self.info.get("intervals", {}).get(self.resolve_mode(mode)), level, steps)
+
+    def note_range(self, x: Tensor, u: Tensor) -> None:
+        """Record that training saw these states (N, n) and inputs (N, m). A `fit` calls it."""
+        ranges.extend(self.info.setdefault("range", {}), self.signature, x, u)
+
+    def warn_if_outside(self, x: Tensor, u: Tensor) -> None:
+        """Warn about states (..., n) or inputs (..., T, m) beyond the range of the training data."""
+        if "range" in self.info and (
+            found := ranges.outside(self.info["range"], self.signature, x, u, self.invariant_to)
+        ):
+            warn(f"Outside the training data: {'; '.join(found)}. The model was never checked there.")
 
     def resolve_mode(self, mode: str | None) -> str:
         """`mode` if this model has it, or the default for None."""

@@ -66,6 +66,8 @@ class NeuralModel(Model):
         x, u, following = (
             torch.cat(chunks).to(self._like) for chunks in zip(*transitions(train), strict=True)
         )
+        self.info = {}
+        self.note_range(x, u)
         self.standardise.calibrate(torch.cat([x, u], -1))
         self.error_scale.copy_((following - self.linear.advance(x, u)).square().mean(0).sqrt())
         return self

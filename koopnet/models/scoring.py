@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from koopnet.data import Trajectories, Windows
 from koopnet.geometry import StateLayout
 from koopnet.models.base import Model
+from koopnet.models.intervals import error_quantiles
 
 _DEFAULT_HORIZON = 100
 
@@ -53,16 +54,34 @@ def scoring_windows(
 @torch.no_grad()
 def relative_errors(model: Model, windows: Windows, modes: tuple[str, ...] | None = None) -> dict[str, float]:
     """The root of `RolloutLoss` in each mode. A diverged prediction scores infinity."""
-    loss = RolloutLoss(model.layout, windows.x)
-    errors = {
-        mode: float(loss(model.forecast(windows, mode), windows.x)) ** 0.5 for mode in modes or model.modes
+    return {
+        mode: _relative_error(model, model.forecast(windows, mode), windows) for mode in modes or model.modes
     }
-    return {mode: math.inf if math.isnan(error) else error for mode, error in errors.items()}
+
+
+def _relative_error(model: Model, predicted: Tensor, windows: Windows) -> float:
+    error = float(RolloutLoss(model.layout, windows.x)(predicted, windows.x)) ** 0.5
+    return math.inf if math.isnan(error) else error
+
+
+@torch.no_grad()
+def _calibrate(model: Model, windows: Windows) -> dict[str, Tensor]:
+    predictions = {mode: model.forecast(windows, mode) for mode in model.modes}
+    model.info["intervals"] = {
+        mode: error_quantiles(model.layout, x, windows.x) for mode, x in predictions.items()
+    }
+    return predictions
+
+
+def calibrate(model: Model, held_out: Trajectories, horizon: int | None = None) -> None:
+    """Set a model's prediction intervals, up to `horizon` steps ahead, from data that it was not fitted to."""
+    model.check_data(held_out)
+    _calibrate(model, scoring_windows(held_out, horizon, model.delays, most=4096))
 
 
 def choose_mode(model: Model, windows: Windows) -> float:
-    """Make the mode that predicts these windows best the model's default, and return its error."""
-    errors = relative_errors(model, windows)
+    """Calibrate on validation windows, make the best mode on them the default, and return its error."""
+    errors = {mode: _relative_error(model, x, windows) for mode, x in _calibrate(model, windows).items()}
     model.mode = min(errors, key=errors.__getitem__)
     model.info["validation"] = {mode: error if error < math.inf else None for mode, error in errors.items()}
     return errors[model.mode]
