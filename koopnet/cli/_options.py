@@ -23,8 +23,8 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 
 def run_experiment(source: Any, name: str, arguments: argparse.Namespace) -> None:
     """Run a config under the options of `add_run_options`."""
+    from koopnet._yaml import parse_yaml
     from koopnet.experiments import load_config, run
-    from koopnet.experiments.config import parse_yaml
 
     if arguments.resume and arguments.out is None:
         raise ConfigError("--resume needs --out, the folder of the interrupted run.")

@@ -1,17 +1,16 @@
 """Reading a config: YAML, then overrides, then the types of its kind."""
 
-import re
 from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import yaml
 from pydantic import Field
 
 from koopnet._files import PathLike, shipped
 from koopnet._registry import suggestion
 from koopnet._settings import Settings
+from koopnet._yaml import read_yaml
 from koopnet.errors import ConfigError
 
 if TYPE_CHECKING:
@@ -42,34 +41,6 @@ class Experiment(Settings):
     def run(self, folder: "RunFolder") -> dict[str, Any]:
         """Do the work, write into `folder`, and return what `metrics.json` is to hold."""
         raise NotImplementedError
-
-
-class _Loader(yaml.SafeLoader):
-    """Reads 1e-3 as a number, as YAML 1.2 does, and refuses a key that is given twice."""
-
-    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
-        seen = set()
-        for key, _ in node.value:
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        problem=f'"{key.value}" is given twice', problem_mark=key.start_mark
-                    )
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-_Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
-)
-
-
-def parse_yaml(text: str | bytes, source: str) -> Any:
-    """Plain values from YAML. `source` names it in errors."""
-    try:
-        return yaml.load(text, _Loader)
-    except yaml.YAMLError as failure:
-        raise ConfigError(f"{source} is not valid YAML: {failure}") from None
 
 
 def load_config(
@@ -105,7 +76,7 @@ def _read(source: PathLike) -> dict[str, Any]:
                 f"Shipped: {', '.join(names)}."
             )
         path = names[str(source)]
-    values = parse_yaml(path.read_bytes(), str(path))
+    values = read_yaml(path)
     if not isinstance(values, dict):
         raise ConfigError(f"{path} must hold `key: value` lines. Copy a shipped config to start from.")
     return values

@@ -1,0 +1,32 @@
+kind: compare
+description: Zhang's cubic satellite and 41 observables, with the paper's Table 1 and Figures 4 to 6
+seed: 0
+
+system:
+  type: attitude
+  inertia: [0.011666666666666667, 0.011666666666666667, 0.011666666666666667]  # m a²/6 for 7 kg and 0.1 m
+  torque_limit: 0.001
+
+data:
+  dt: 0.1
+  steps: 100
+  train: 500
+  validation: 100
+  test: 100
+  start: {rate: 0.1}  # the paper does not give its start rates
+  method: euler  # as in the paper: explicit Euler steps, then a renormalised quaternion
+
+examples: 3  # Table 1
+
+models:
+  linear-41:
+    type: koopman
+    observables: {type: attitude-41}
+    fit: {ridge: 0.0}  # the paper's plain least squares; only exactly redundant directions are dropped
+
+  nn:
+    type: nn
+    hidden: [128, 128]
+    training: {horizon: 4, epochs: 25, batches: 120, batch_size: 96, learning_rate: 0.01}
+
+  lti: {type: lti}
