@@ -1,0 +1,63 @@
+"""Time koopnet against its peers, each case in a fresh process, and print the results as Markdown."""
+
+import argparse
+import contextlib
+import multiprocessing
+import os
+import sys
+import time
+import traceback
+from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from pathlib import Path
+
+import tables
+from harness import CLOCK_VARIABLE, Growth, Row
+
+CASES = sorted(path.stem for path in (Path(__file__).parent / "cases").glob("[!_]*.py"))
+
+
+def run_case(name: str) -> list[Row | Growth]:
+    import torch
+
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    os.dup2(2, 1)  # whatever a peer prints stays out of the table
+    with contextlib.redirect_stdout(sys.stderr):
+        return list(import_module(f"cases.{name}").rows())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="scripts/benchmarks/run", description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
+    parser.add_argument(
+        "--clock", choices=("wall", "cpu"), default="wall", help="cpu is steadier on a busy machine"
+    )
+    arguments = parser.parse_args()
+    if unknown := sorted(set(arguments.cases) - set(CASES)):
+        parser.error(f"there is no case {unknown[0]}. The cases are {', '.join(CASES)}.")
+    os.environ[CLOCK_VARIABLE] = arguments.clock
+
+    results, failed = [], []
+    for name in arguments.cases or CASES:
+        start = time.perf_counter()
+        try:
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+                results += process.submit(run_case, name).result()
+        except ModuleNotFoundError as failure:
+            failed.append(f"{name} needs {failure.name}: run scripts/benchmarks/setup.")
+        except Exception as failure:
+            traceback.print_exc()
+            failed.append(f"{name} failed: {failure}")
+        print(f"{name}: {time.perf_counter() - start:.0f} s", file=sys.stderr)
+
+    sections = [f"{tables.hardware()} Times are by the {arguments.clock} clock."]
+    for kind, table in ((Row, tables.comparison), (Growth, tables.growth)):
+        if rows := [row for row in results if isinstance(row, kind)]:
+            sections.append(table(rows))
+    print("\n\n".join(sections + failed))
+    return 1 if failed else 0
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())
