@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from koopnet._registry import recipe
-from koopnet.data import Windows
+from koopnet.data import Trajectories, Windows
 from koopnet.errors import warn
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.learning import BASELINES
-from koopnet.models import HoldModel, Model
+from koopnet.models import HoldModel, KoopmanModel, Model, spectrum
 from koopnet.report import Score, figures, score
-from koopnet.report.metrics import labelled
+from koopnet.report.metrics import interval_coverage, labelled
 from koopnet.report.tables import comparison_table, example_table
 
 
@@ -49,6 +49,8 @@ def compare_models(
                 key: model.info[key] for key in ("fit", "training", "validation") if key in model.info
             }
             metrics[name] = {"mode": model.mode, **facts, "test": {m: s.summary() for m, s in scores.items()}}
+            if (covered := interval_coverage(model, defaults[name])) is not None:
+                metrics[name]["coverage_90"] = covered
             folder.board(name).score(defaults[name], _hyperparameters(name, model, folder.config.seed))
             if not isinstance(model, HoldModel):
                 folder.figure(f"predictions-{name}", figures.predictions(named), name, "predictions")
@@ -61,6 +63,12 @@ def compare_models(
         for label in (labelled(best, chosen, mode) for mode in chosen.modes if examples):
             folder.console.print(example_table(label, everything[label], examples))
         folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, which validated best.")
+        if covered := metrics[best].get("coverage_90"):
+            shares = ", ".join(f"{part} {share:.0%}" for part, share in covered.items())
+            folder.say(f"Its 90% intervals covered: {shares}.")
+        if isinstance(chosen, KoopmanModel):
+            found = spectrum(chosen, Trajectories(signature, windows.x, windows.u))
+            folder.figure("spectrum", figures.eigenvalues(found, best), best)
         baselines = [name for name, model in models.items() if isinstance(model, BASELINES)]
         if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
             warn(

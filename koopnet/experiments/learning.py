@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, PositiveFloat
 
 from koopnet._settings import Settings
 from koopnet.data import Trajectories
@@ -12,8 +12,9 @@ from koopnet.experiments.components import build, check_arguments
 from koopnet.experiments.folder import RunFolder, check_name
 from koopnet.experiments.seeds import derive, seeded
 from koopnet.geometry import Signature
-from koopnet.models import HoldModel, LTIModel, Model, NeuralModel
-from koopnet.models.scoring import relative_errors, scoring_windows
+from koopnet.models import HoldModel, KoopmanModel, LTIModel, Model, NeuralModel, bound_radius, debias
+from koopnet.models.refits import require_koopman
+from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
 from koopnet.training import TrainingSettings, train
 
 BEST = "koopman"
@@ -26,14 +27,18 @@ class ModelSettings(Settings):
     Attributes:
         type: koopman, lti, nn, or another registered model.
         fit: Keyword arguments of its closed-form `fit`.
+        debias: Then correct that fit for measurement noise.
         training: Multi-step training after that, if any.
+        max_radius: At the end, bound the size of the eigenvalues of A by this.
     """
 
     model_config = ConfigDict(extra="allow")
 
     type: str
     fit: dict[str, Any] = {}  # noqa: RUF012
+    debias: bool = False
     training: TrainingSettings | None = None
+    max_radius: PositiveFloat | None = None
 
     def build(self, name: str, signature: Signature) -> Model:
         """The unfitted model."""
@@ -45,6 +50,8 @@ class ModelSettings(Settings):
             raise ConfigError(
                 f"models.{name}.training is missing: an untrained network is only an LTI model."
             )
+        if self.debias or self.max_radius:
+            require_koopman(model, f"In models.{name}, debias or max_radius")
         return model
 
 
@@ -52,8 +59,13 @@ Models = dict[str, ModelSettings | None]
 """Models by name. Null leaves one out."""
 
 
-def check_models(models: Models, signature: Signature) -> None:
-    """Build each model once, to find mistakes before any work is done."""
+def check_models(models: Models, signature: Signature, steps: int | None = None) -> None:
+    """Build each model once, to find mistakes before any work is done. `steps` is the episodes' length."""
+    for name, settings in models.items():
+        if steps and settings and settings.training and settings.training.horizon > steps:
+            raise ConfigError(
+                f"models.{name}.training.horizon exceeds the {steps} steps of a trajectory. Lower it."
+            )
     built = {name: settings.build(name, signature) for name, settings in models.items() if settings}
     if not built:
         raise ConfigError("models is empty. Add one, such as `lti: {type: lti}`.")
@@ -74,6 +86,8 @@ def learn(
         model = settings.build(name, training.signature)
         with folder.progress(f"Fitting {name}"):
             model.fit(training, validation, **settings.fit)
+            if settings.debias and isinstance(model, KoopmanModel):
+                choose_mode(debias(model, training), scoring_windows(validation, settings.fit.get("horizon")))
         if settings.training is not None:
             try:
                 with folder.training(name, settings.training.epochs) as observer:
@@ -83,6 +97,9 @@ def learn(
                 folder.save(f"{name}-stopped", model)
                 kept = folder.checkpoint_path(f"{name}-stopped")
                 raise TrainingError(f"models.{name}: {failure} The kept model is {kept}.") from None
+    if settings.max_radius and isinstance(model, KoopmanModel):
+        bound_radius(model, training, settings.max_radius)
+        choose_mode(model, scoring_windows(validation, settings.fit.get("horizon")))
     folder.save(name, model)
     return model
 

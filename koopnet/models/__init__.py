@@ -3,5 +3,20 @@
 from koopnet.models.base import Model
 from koopnet.models.baselines import HoldModel, LTIModel, NeuralModel
 from koopnet.models.koopman import KoopmanModel
+from koopnet.models.online import OnlineFit
+from koopnet.models.refits import bound_radius, debias
+from koopnet.models.scoring import calibrate
+from koopnet.models.spectra import spectrum
 
-__all__ = ["HoldModel", "KoopmanModel", "LTIModel", "Model", "NeuralModel"]
+__all__ = [
+    "HoldModel",
+    "KoopmanModel",
+    "LTIModel",
+    "Model",
+    "NeuralModel",
+    "OnlineFit",
+    "bound_radius",
+    "calibrate",
+    "debias",
+    "spectrum",
+]

@@ -135,7 +135,7 @@ class Model(nn.Module):
             self.layout.check_rotations(past_x, "history")
             if past_x.shape[-2] != past_u.shape[-2]:
                 raise ArgumentError(
-                    f"history has {past_x.shape[-2]} states and {past_u.shape[-2]} inputs. Give as many of each."
+                    f"history has {past_x.shape[-2]} states and {past_u.shape[-2]} inputs. Match them."
                 )
             if broadcast_batch(x0=batch, history=past_x.shape[:-2], inputs=past_u.shape[:-2]) != batch:
                 raise ArgumentError(
@@ -161,7 +161,7 @@ class Model(nn.Module):
         mode: str | None = None,
         history: tuple[Array, Array] | None = None,
     ) -> Interval:
-        """`predict`, with intervals that held on the validation data. `level` is 0.5, 0.8, 0.9, 0.95 or 0.99."""
+        """`predict`, with intervals from the validation errors. `level`: 0.5, 0.8, 0.9, 0.95 or 0.99."""
         x = self.predict(x0, u, steps=steps, mode=mode, history=history)
         widths = self.half_widths(x.shape[-2] - 1, level, mode)
         return Interval(x, {name: Kind.of(x).restore(width) for name, width in widths.items()})

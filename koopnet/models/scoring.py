@@ -74,7 +74,7 @@ def _calibrate(model: Model, windows: Windows) -> dict[str, Tensor]:
 
 
 def calibrate(model: Model, held_out: Trajectories, horizon: int | None = None) -> None:
-    """Set a model's prediction intervals, up to `horizon` steps ahead, from data that it was not fitted to."""
+    """Set a model's prediction intervals, up to `horizon` steps ahead, from data it was not fitted to."""
     model.check_data(held_out)
     _calibrate(model, scoring_windows(held_out, horizon, model.delays, most=4096))
 

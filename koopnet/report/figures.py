@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from koopnet.geometry import Signature
+from koopnet.models.spectra import Spectrum
 from koopnet.report.channels import Channels, channels
 from koopnet.report.metrics import Score
 from koopnet.report.tables import with_unit
@@ -108,6 +109,19 @@ def euler_errors(scores: Mapping[str, Score]) -> Figure:
         yscale="log", ylabel="median MSE (rad²)", xticks=range(3), xticklabels=labels, axisbelow=True
     )
     legend_below(figure, axes[0, 0])
+    return figure
+
+
+def eigenvalues(spectrum: Spectrum, name: str) -> Figure:
+    """A model's eigenvalues against the unit circle, coloured by residual: dark is real, light is spurious."""
+    figure, axes = grid(1, 1, f"Eigenvalues of {name}, with residuals on held-out data", (7.0, 4.6))
+    panel, points = axes[0, 0], spectrum.eigenvalues.flip(0).numpy()
+    residuals = spectrum.residuals.flip(0).clamp(1e-10, 1).log10()
+    dots = panel.scatter(points.real, points.imag, c=residuals, s=22, edgecolors="grey", linewidths=0.3)
+    circle = np.exp(1j * np.linspace(-np.pi, np.pi, 4001))
+    panel.set(xlabel="real part", ylabel="imaginary part", xlim=panel.get_xlim(), ylim=panel.get_ylim())
+    panel.plot(circle.real, circle.imag, color="black", lw=0.7)
+    figure.colorbar(dots, label="log10 of the residual")
     return figure
 
 

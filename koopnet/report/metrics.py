@@ -11,6 +11,7 @@ from torch import Tensor
 from koopnet.data import Windows
 from koopnet.geometry import Signature
 from koopnet.models import Model
+from koopnet.models.intervals import LEVELS, coverage
 from koopnet.models.scoring import RolloutLoss
 from koopnet.report.channels import channels
 
@@ -77,6 +78,19 @@ class Score:
 def score(model: Model, windows: Windows, mode: str | None = None) -> Score:
     """Predict each window from its start, and compare."""
     return Score(model.signature, model.forecast(windows, mode).to(windows.x), windows.x)
+
+
+def interval_coverage(model: Model, score: Score, level: float = 0.9) -> dict[str, float] | None:
+    """By part, the share of a default-mode score's errors within the model's intervals, as far as they reach.
+
+    None if the model has no intervals at this level.
+    """
+    tables = model.info.get("intervals", {}).get(model.mode)
+    if tables is None or len(table := next(iter(tables.values()))) <= LEVELS.index(level):
+        return None
+    length = min(table.shape[1], score.true.shape[1])
+    widths = model.half_widths(length - 1, level)
+    return coverage(model.layout, widths, score.predicted[:, :length], score.true[:, :length])
 
 
 def labelled(name: str, model: Model, mode: str) -> str:
