@@ -71,7 +71,7 @@ def _decode(content: bytes, source: str) -> str:
     elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
     else:  # comments mean nothing, so their code page does not matter
-        content = re.sub(rb"(?m)(^|[ \t])#[^\r\n\"']*(?=\r?$)", rb"\1", content)
+        content = re.sub(rb"(^|\s)#[^\r\n\"']*(?=[\r\n]|$)", rb"\1", content)
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as failure:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from koopnet import __version__
 from koopnet._files import PathLike, shipped, write_atomically
 from koopnet._registry import suggestion
+from koopnet.checkpoint import limits
 from koopnet.checkpoint.recipes import decode, encode
 from koopnet.errors import CheckpointError, KoopnetError
 
@@ -46,7 +47,9 @@ def load(name_or_path: PathLike) -> Any:
     path = _locate(name_or_path)
     header, tensors = _read(path)
     try:
-        with torch.random.fork_rng(devices=[]):
+        limits.check_header(header)
+        stored = sum(value.numel() for value in tensors.values())
+        with torch.random.fork_rng(devices=[]), limits.AllocationBudget(stored):
             module = decode(header["module"], tensors)
         module.load_state_dict(
             {k.removeprefix(_STATE): v for k, v in tensors.items() if k.startswith(_STATE)}
@@ -84,6 +87,7 @@ def _locate(name_or_path: PathLike) -> Path:
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, Tensor]]:
     try:
+        limits.check_file(path)
         with safetensors.safe_open(path, "pt") as file:
             envelope = json.loads((file.metadata() or {})["koopnet"])
             header = json.loads(envelope["header"])

@@ -10,6 +10,7 @@ from koopnet.errors import ConfigError
 from koopnet.experiments.seeds import seeded
 from koopnet.systems import System
 
+MOST_NUMBERS = 10**9
 Spread = dict[str, float | list[float]]
 
 
@@ -47,6 +48,11 @@ class SimulationSettings(Settings):
 
     def draw(self, system: System, count: int, steps: int | None = None) -> Trajectories:
         """`count` trajectories from torch's generator, of `steps` if not of the usual length."""
+        if max(self.train, self.validation, self.test) * self.steps * system.layout.size > MOST_NUMBERS:
+            raise ConfigError(
+                f"data asks for more than the limit of {MOST_NUMBERS:,} numbers in one split. Ask for fewer "
+                "trajectories or steps, or stream the data through KoopmanModel.fit."
+            )
         amplitude = system.input_limit if self.amplitude is None else self.amplitude
         if amplitude is None and system.inputs:
             raise ConfigError("data.amplitude is missing, and the plant has no input limit to use instead.")
