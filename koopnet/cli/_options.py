@@ -14,6 +14,7 @@ from koopnet.errors import ConfigError
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """The options of a command that runs an experiment, config overrides among them."""
     parser.add_argument("--out", metavar="DIR", help="the folder for the results (default: runs/NAME-TIME)")
+    parser.add_argument("--seeds", metavar="0,1,2", help="repeat into DIR/seed-N, and give mean and spread")
     earlier = parser.add_mutually_exclusive_group()
     earlier.add_argument("--overwrite", action="store_true", help="move an earlier run in DIR to DIR.old-N")
     earlier.add_argument("--resume", action="store_true", help="go on with an interrupted run in DIR")
@@ -24,13 +25,22 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
 def run_experiment(source: Any, name: str, arguments: argparse.Namespace) -> None:
     """Run a config under the options of `add_run_options`."""
     from koopnet._yaml import parse_yaml
-    from koopnet.experiments import load_config, run
+    from koopnet.experiments import load_config, run, run_seeds
 
     if arguments.resume and arguments.out is None:
         raise ConfigError("--resume needs --out, the folder of the interrupted run.")
     overrides = {key: parse_yaml(text, f"The value of {key}") for key, text in arguments.overrides}
     out = arguments.out or Path("runs") / f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
-    run(load_config(source, overrides), out, overwrite=arguments.overwrite, resume=arguments.resume)
+    config, options = (
+        load_config(source, overrides),
+        {"overwrite": arguments.overwrite, "resume": arguments.resume},
+    )
+    if arguments.seeds is None:
+        run(config, out, **options)
+    elif re.fullmatch(r"[0-9]+(,[0-9]+)*", arguments.seeds) and "seed" not in overrides:
+        run_seeds(config, [int(seed) for seed in arguments.seeds.split(",")], out, **options)
+    else:
+        raise ConfigError("--seeds takes whole numbers joined by commas, as in 0,1,2, and replaces --seed.")
 
 
 def split_overrides(

@@ -33,6 +33,25 @@ def check_name(name: str) -> None:
         )
 
 
+def check_claim(path: Path, config: Experiment, overwrite: bool, resume: bool) -> bool:
+    """Raise unless a run may write to `path`. Returns whether an earlier run is there."""
+    if path.exists() and not path.is_dir():
+        raise OutputError(f"{path} is a file. Name a folder for the results.")
+    if not path.exists() or all(entry.suffix == ".partial" for entry in path.iterdir()):
+        return False
+    earlier = path / _CONFIG
+    if not (earlier.is_file() and earlier.read_bytes().startswith(b"format: ")):
+        raise OutputError(f"{path} holds files that are not a koopnet run. Choose an empty or new folder.")
+    if overwrite == resume:
+        raise OutputError(
+            f"{path} holds an earlier run. Choose another folder, or pass one of --resume, to go on "
+            "with it, and --overwrite, to move it aside."
+        )
+    if resume and load_config(earlier).model_dump(mode="json") != config.model_dump(mode="json"):
+        raise OutputError(f"{path} was started with another config. Resume with {earlier} itself.")
+    return True
+
+
 class RunFolder:
     """Creates the folder and writes the resolved config. Every file is written whole or not at all.
 
@@ -50,34 +69,19 @@ class RunFolder:
     ) -> None:
         self.path, self.config, self.console = Path(path), config, console
         self._boards: dict[str, Board] = {}
-        if self.path.exists() and not self.path.is_dir():
-            raise OutputError(f"{self.path} is a file. Name a folder for the results.")
-        if self.path.exists() and any(p.suffix != ".partial" for p in self.path.iterdir()):
-            self._claim(overwrite, resume)
+        if check_claim(self.path, config, overwrite, resume) and overwrite:
+            self._move_aside()
         self.write(
             _CONFIG, yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
         )
 
-    def _claim(self, overwrite: bool, resume: bool) -> None:
-        earlier = self.path / _CONFIG
-        if not (earlier.is_file() and earlier.read_bytes().startswith(b"format: ")):
-            raise OutputError(
-                f"{self.path} holds files that are not a koopnet run. Choose an empty or new folder."
-            )
-        if overwrite == resume:
-            raise OutputError(
-                f"{self.path} holds an earlier run. Choose another folder, or pass one of --resume, to go on "
-                "with it, and --overwrite, to move it aside."
-            )
-        if resume and load_config(earlier).model_dump(mode="json") != self.config.model_dump(mode="json"):
-            raise OutputError(f"{self.path} was started with another config. Resume with {earlier} itself.")
-        if overwrite:
-            here = self.path.resolve()
-            aside = next(p for n in count(1) if not (p := here.with_name(f"{here.name}.old-{n}")).exists())
-            aside.mkdir()
-            for entry in sorted(here.iterdir(), key=lambda entry: entry.name == _CONFIG):
-                entry.rename(aside / entry.name)
-            self.say(f"Moved the earlier run to {aside}.")
+    def _move_aside(self) -> None:
+        here = self.path.resolve()
+        aside = next(p for n in count(1) if not (p := here.with_name(f"{here.name}.old-{n}")).exists())
+        aside.mkdir()
+        for entry in sorted(here.iterdir(), key=lambda entry: entry.name == _CONFIG):
+            entry.rename(aside / entry.name)
+        self.say(f"Moved the earlier run to {aside}.")
 
     def say(self, text: str) -> None:
         """Print a line of plain text."""

@@ -2,5 +2,6 @@
 
 from koopnet.systems.attitude import Attitude
 from koopnet.systems.base import System
+from koopnet.systems.function import plant
 
-__all__ = ["Attitude", "System"]
+__all__ = ["Attitude", "System", "plant"]

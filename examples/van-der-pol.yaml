@@ -1,0 +1,28 @@
+# koopnet run examples/van-der-pol.yaml --plugin examples/van_der_pol.py
+kind: compare
+description: The forced Van der Pol oscillator of Korda and Mezić
+
+system: {type: van-der-pol}
+
+data:
+  dt: 0.01
+  steps: 200
+  train: 1000
+  start: {state: 1.0}  # starts are uniform within ±1, and so are inputs, by the plant's limit
+
+models:
+  thin-plate:
+    type: koopman
+    observables: {type: rbf, kernel: thin-plate, count: 100, centres: 1.0}
+
+  own-term:
+    type: koopman
+    observables: {type: damping-term}
+    training: {horizon: 20, epochs: 3, batches: 30}
+
+  nn:
+    type: nn
+    hidden: [64, 64]
+    training: {horizon: 5, epochs: 20, batches: 100, learning_rate: 0.01}
+
+  lti: {type: lti}
