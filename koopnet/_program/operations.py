@@ -1,0 +1,164 @@
+"""torch's operators, by their ATen names, on tensors whose entries are the positions of nodes."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopnet._program.graph import LIBM, Graph, Scalar
+
+REARRANGING = frozenset(
+    """alias cat clone detach diag_embed diagonal expand flip gather index index_select permute repeat roll
+    select slice split split_with_sizes squeeze stack t transpose tril triu unbind unfold unsqueeze view
+    _reshape_alias _unsafe_view""".split()  # noqa: SIM905
+)
+"""These only move entries, or fill in zeros, and so work on the positions as they would on the numbers."""
+
+
+def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
+    x = x if low is None else (x < low).where(low, x)
+    return x if high is None else (x > high).where(high, x)
+
+
+def _sigmoid(x: Scalar) -> Scalar:
+    return ((x * 0.5).apply("tanh") + 1) * 0.5
+
+
+def _libm(name: str) -> Callable[..., Scalar]:
+    return lambda x, *others: x.apply(name, *others)
+
+
+TESTS: dict[str, Callable[..., Scalar]] = {
+    "lt": lambda a, b: a < b,
+    "gt": lambda a, b: a > b,
+    "le": lambda a, b: a.apply("le", b),
+    "ge": lambda a, b: b.apply("le", a),
+    "eq": lambda a, b: a.apply("eq", b),
+    "ne": lambda a, b: 1 - a.apply("eq", b),
+    "bitwise_and": lambda a, b: a * b,
+    "bitwise_or": lambda a, b: a.where(1, b),
+    "bitwise_not": lambda a: 1 - a,
+}
+ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
+    **{name: _libm(name) for name in LIBM},
+    **TESTS,
+    "add": lambda a, b, alpha=1: a + b * alpha,
+    "sub": lambda a, b, alpha=1: a - b * alpha,
+    "rsub": lambda a, b, alpha=1: b - a * alpha,
+    "mul": lambda a, b: a * b,
+    "div": lambda a, b: a / b,
+    "pow": lambda a, b: a**b,
+    "addcmul": lambda a, b, c, value=1: a + b * c * value,
+    "neg": lambda a: -a,
+    "reciprocal": lambda a: 1 / a,
+    "rsqrt": lambda a: 1 / a.apply("sqrt"),
+    "hypot": lambda a, b: (a * a + b * b).apply("sqrt"),
+    "abs": _libm("fabs"),
+    "sign": Scalar.sign,
+    "where": Scalar.where,
+    "masked_fill": lambda a, mask, value: mask.where(value, a),
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "maximum": _clamp,
+    "clamp_max": lambda a, high: _clamp(a, None, high),
+    "minimum": lambda a, high: _clamp(a, None, high),
+    "relu": lambda a: _clamp(a, a.like(0)),
+    "sigmoid": _sigmoid,
+    "silu": lambda a: a * _sigmoid(a),
+}
+
+
+def elementwise(graph: Graph, name: str, *operands: Tensor | None, **options: float) -> Tensor:
+    """One of `ELEMENTWISE`, broadcast."""
+
+    def one(*nodes: int | None) -> int:
+        return ELEMENTWISE[name](
+            *(None if n is None else Scalar(graph, int(n)) for n in nodes), **options
+        ).node
+
+    arrays = (None if operand is None else operand.numpy() for operand in operands)
+    return torch.from_numpy(
+        np.array(np.frompyfunc(one, len(operands), 1)(*arrays), dtype=np.int64, order="C")
+    )
+
+
+def _reduce(
+    combine: Callable[[list[int]], int], x: Tensor, dim: int | Sequence[int] | None, keepdim: bool
+) -> Tensor:
+    axes = sorted(axis % x.ndim for axis in ([dim] if isinstance(dim, int) else dim or range(x.ndim)))
+    kept = [size for axis, size in enumerate(x.shape) if axis not in axes]
+    rows = (
+        x.movedim(tuple(axes), tuple(range(len(kept), x.ndim)))
+        .reshape(*kept, -1)
+        .flatten(0, -2 if kept else 0)
+    )
+    result = torch.tensor([combine(row) for row in torch.atleast_2d(rows).tolist()], dtype=torch.long)
+    return result.reshape(
+        [1 if axis in axes else size for axis, size in enumerate(x.shape)] if keepdim else kept
+    )
+
+
+def _fold(operation: str, graph: Graph, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+    return _reduce(functools.partial(graph.fold, operation), x, dim, keepdim)
+
+
+def _mean(graph: Graph, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+    return _reduce(lambda row: (Scalar(graph, graph.fold("add", row)) / len(row)).node, x, dim, keepdim)
+
+
+def _norm(graph: Graph, x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False) -> Tensor:
+    if order != 2:
+        raise NotImplementedError
+    return _reduce(lambda row: graph.apply("sqrt", graph.dot(row, row)), x, dim, keepdim)
+
+
+def _running(name: str, graph: Graph, x: Tensor, dim: int) -> Tensor:
+    totals = list(x.unbind(dim))
+    for i in range(1, len(totals)):
+        totals[i] = elementwise(graph, name, totals[i - 1], totals[i])
+    return torch.stack(totals, dim)
+
+
+def _cross(graph: Graph, a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    forward, backward = (elementwise(graph, "mul", a.roll(k, dim), b.roll(-k, dim)) for k in (-1, 1))
+    return elementwise(graph, "sub", forward, backward)
+
+
+def _numbers(graph: Graph, x: Tensor) -> np.ndarray | None:
+    values = [graph.value(node) for node in x.flatten().tolist()]
+    return None if None in values else np.array(values).reshape(x.shape)
+
+
+def _mm(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
+    if (matrix := _numbers(graph, b)) is not None:
+        rows = [graph.linear(matrix.T, row) for row in a.tolist()]
+    elif _numbers(graph, a) is not None:
+        return _mm(graph, b.T, a.T).T.contiguous()
+    else:
+        rows = [[graph.dot(row, column) for column in b.T.tolist()] for row in a.tolist()]
+    return torch.tensor(rows, dtype=torch.long).reshape(len(a), b.shape[1])
+
+
+def _mv(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
+    return _mm(graph, a, b[:, None])[:, 0]
+
+
+COMBINING: dict[str, Callable[..., Tensor]] = {
+    "sum": functools.partial(_fold, "add"),
+    "prod": functools.partial(_fold, "mul"),
+    "cumsum": functools.partial(_running, "add"),
+    "cumprod": functools.partial(_running, "mul"),
+    "mean": _mean,
+    "linalg_vector_norm": _norm,
+    "linalg_cross": _cross,
+    "mm": _mm,
+    "mv": _mv,
+    "dot": lambda graph, a, b: _mv(graph, a[None], b)[0],
+    "bmm": lambda graph, a, b: torch.stack([_mm(graph, *pair) for pair in zip(a, b, strict=True)]),
+    "addmm": lambda graph, bias, a, b: elementwise(graph, "add", bias, _mm(graph, a, b)),
+    "addmv": lambda graph, bias, a, b: elementwise(graph, "add", bias, _mv(graph, a, b)),
+}
+"""These take the graph, and then torch's own arguments."""

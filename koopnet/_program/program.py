@@ -1,0 +1,127 @@
+"""A traced function, and two ways to run it without torch."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from koopnet._program.derivatives import derivatives
+from koopnet._program.graph import INFIX, LIBM, NUMPY, Graph
+
+_NESTING = 20
+
+
+@dataclass(frozen=True)
+class Program:
+    """A function from `inputs` numbers to the values of the nodes `outputs`."""
+
+    graph: Graph
+    inputs: int
+    outputs: tuple[int, ...]
+
+    def with_jacobian(self) -> "Program":
+        """The outputs, and then their derivatives in each input, output by output."""
+        columns = [derivatives(self.graph, self.outputs, position) for position in range(self.inputs)]
+        jacobian = (node for row in zip(*columns, strict=True) for node in row)
+        return Program(self.graph, self.inputs, (*self.outputs, *jacobian))
+
+    def on_floats(self) -> Callable[[Sequence[float]], list[float]]:
+        """The function on a list of Python floats, which is quickest for one point."""
+        names: dict[str, Any] = {name: getattr(math, name) for name in (*LIBM, "inf", "nan")}
+        names |= {"matrices": self.graph.matrices, "on_columns": self.on_columns(), "np": np}
+        exec(self._python(), names)  # the text holds numbers and the names above, and nothing from a user
+        return names["run"]
+
+    def _python(self) -> str:
+        order = self.graph.needed(self.outputs)
+        uses = Counter([*self.outputs, *(o for node in order for o in self.graph.nodes[node].operands)])
+        lines = ["[" + ", ".join(f"x{i}" for i in range(self.inputs)) + "] = x"]
+        text: dict[int, str] = {}
+        depth = dict.fromkeys(order, 0)
+        for node in order:
+            operation, operands, detail = self.graph.nodes[node]
+            text[node] = _expression(operation, [text[operand] for operand in operands], detail)
+            if operands:
+                depth[node] = 1 + max(depth[operand] for operand in operands)
+                if uses[node] > 1 or depth[node] > _NESTING:
+                    lines.append(f"v{node} = {text[node]}")
+                    text[node], depth[node] = f"v{node}", 0
+        lines.append("return [" + ", ".join(text[output] for output in self.outputs) + "]")
+        body = "".join(f"        {line}\n" for line in lines)
+        # Python raises where IEEE arithmetic gives infinity or NaN. NumPy then supplies those.
+        return (
+            f"def run(x):\n    try:\n{body}    except (ArithmeticError, ValueError):\n"
+            "        return on_columns(np.array(x, float)[:, None])[:, 0].tolist()\n"
+        )
+
+    def on_columns(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The function on arrays (inputs, N) to (outputs, N). Like operations at one depth share a call."""
+        nodes, order = self.graph.nodes, self.graph.needed(self.outputs)
+        depth: dict[int, int] = {}
+        for node in order:
+            depth[node] = 1 + max((depth[operand] for operand in nodes[node].operands), default=0)
+
+        def kind(node: int) -> tuple[int, str, int]:
+            return depth[node], nodes[node].operation, node if nodes[node].operation == "dense" else -1
+
+        row = {node: nodes[node].detail for node in order if nodes[node].operation == "input"}
+        steps: list[tuple[Callable[..., Any], list[np.ndarray], slice]] = []
+        size = self.inputs
+        for (_, operation, _), members in groupby(sorted(order, key=kind), kind):
+            group = list(members)
+            if operation == "entry":
+                row |= {node: row[nodes[node].operands[0]] + nodes[node].detail for node in group}
+            elif operation != "input":
+                operands = np.array([[row[operand] for operand in nodes[node].operands] for node in group])
+                function, sources, count = self._step(operation, group, operands)
+                steps.append((function, sources, slice(size, size + count)))
+                row |= {node: size + i for i, node in enumerate(group)}
+                size += count
+        results = np.array([row[output] for output in self.outputs], dtype=int)
+
+        @np.errstate(all="ignore")
+        def run(x: np.ndarray) -> np.ndarray:
+            values = np.empty((size, x.shape[1]))
+            values[: self.inputs] = x
+            take = values.take
+            for function, sources, rows in steps:
+                values[rows] = function(*[take(source, 0) for source in sources])
+            return take(results, 0)
+
+        return run
+
+    def _step(
+        self, operation: str, group: list[int], operands: np.ndarray
+    ) -> tuple[Callable[..., Any], list[np.ndarray], int]:
+        """A NumPy function for a group of nodes, the rows that it reads, and how many it writes."""
+        details = [self.graph.nodes[node].detail for node in group]
+        if operation == "constant":
+            column = np.array(details)[:, None]
+            return lambda: column, [], len(group)
+        if operation == "dense":
+            matrix = self.graph.matrices[details[0]]
+            return matrix.dot, [operands[0]], len(matrix)
+        return NUMPY[operation], list(operands.T.copy()), len(group)
+
+
+def _expression(operation: str, operands: list[str], detail: Any) -> str:
+    match operation:
+        case "constant":
+            return f"({detail!r})"
+        case "input":
+            return f"x{detail}"
+        case "dense":
+            return f"matrices[{detail}].dot([{', '.join(operands)}]).tolist()"
+        case "entry":
+            return f"{operands[0]}[{detail}]"
+        case "where":
+            return f"({operands[1]} if {operands[0]} else {operands[2]})"
+        case "lt" | "le" | "eq":
+            return f"(1.0 if {operands[0]} {INFIX[operation]} {operands[1]} else 0.0)"
+        case _ if operation in INFIX:
+            return f"({operands[0]} {INFIX[operation]} {operands[1]})"
+    return f"{operation}({', '.join(operands)})"

@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+
+from koopnet._program import Untraceable, trace
+from koopnet.geometry import Part, StateLayout, dual_quaternion, quaternion
+from koopnet.observables import Attitude41, Encoder, Polynomial, RadialBasis
+
+LAYOUT = StateLayout([Part("attitude", "quaternion"), Part("rate", "rate")])
+MATRIX = torch.linspace(-1, 1, 49, dtype=torch.float64).reshape(7, 7)
+
+
+def written_in_place(x):
+    y = x.new_zeros(2, 4)
+    y[0], y[1, 1:] = x[:4], 2.0
+    y[1] += x[3:]
+    return y.T * x[0]
+
+
+FUNCTIONS = {
+    "attitude-41": lambda: Attitude41(LAYOUT),
+    "product": lambda: Polynomial(LAYOUT, 1, ["attitude"]) * Polynomial(LAYOUT, 3, ["wz", "wx"]),
+    "gaussian": lambda: RadialBasis(LAYOUT, 30),
+    "thin-plate": lambda: RadialBasis(LAYOUT, 3, "thin-plate"),
+    **{
+        name: lambda name=name: Encoder(LAYOUT, 5, (24, 16), activation=name)
+        for name in ("tanh", "silu", "relu")
+    },
+    "signs": lambda: lambda x: LAYOUT.project(x * LAYOUT.signs(x, LAYOUT.origin())),
+    "series": lambda: lambda x: dual_quaternion.log(dual_quaternion.exp(x[:6] / 2)),
+    "rotation": lambda: lambda x: quaternion.to_rotation_vector(quaternion.normalise(x[:4])),
+    "in place": lambda: written_in_place,
+    "products": lambda: lambda x: torch.linalg.cross(x[:3], (MATRIX @ x)[4:]) * (x @ x) - x.cumprod(0)[2:5],
+    "reductions": lambda: lambda x: x.outer(x)[:3].mean(0) + x.prod() + x.outer(x).sum(1, keepdim=True),
+    "inverses": lambda: lambda x: (x.tanh().asin() + x.sin().acos() * x.atan() + x.tan()).clamp(-1, 2),
+    "powers": lambda: lambda x: x.abs() ** 1.5 + 2**x + x**-3 + (1 - x).sigmoid().rsqrt(),
+}
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_trace_gives_the_values_and_the_jacobian_that_torch_does(name):
+    function, points = FUNCTIONS[name](), torch.randn(4, 7, dtype=torch.float64)
+    program = trace(function, 7).with_jacobian()
+    expected = [
+        torch.cat([function(x).flatten(), torch.autograd.functional.jacobian(function, x).flatten()]).tolist()
+        for x in points
+    ]
+    np.testing.assert_allclose(list(map(program.on_floats(), points.tolist())), expected, 1e-9, 1e-11)
+    np.testing.assert_allclose(program.on_columns()(points.numpy().T).T, expected, 1e-9, 1e-11)
+
+
+def test_floats_overflow_as_tensors_do():
+    run = trace(lambda x: torch.cat([1 / x, x.log(), x.exp()]), 2).on_floats()
+    np.testing.assert_equal(run([0.0, -1e3]), [np.inf, -1e-3, -np.inf, np.nan, 1, 0])
+
+
+@pytest.mark.parametrize(
+    ("function", "reason"),
+    [
+        (lambda x: x if x[0] > 0 else -x, "branches"),
+        (lambda x: x.erf(), "erf"),
+        (lambda x: x.div(2, rounding_mode="floor"), "div"),
+        (lambda x: x.norm(p=1), "norm"),
+        (lambda x: x.long(), "to_copy"),
+        (lambda x: x[x > 0], "indexes"),
+        (lambda x: torch.zeros(2, dtype=x.dtype).copy_(x), "writes into"),
+        (lambda x: torch.from_numpy(np.sin(x.numpy())), "other than torch"),
+    ],
+)
+def test_what_has_no_straight_line_form_is_named(function, reason):
+    with pytest.raises(Untraceable, match=reason):
+        trace(function, 2)
