@@ -62,7 +62,8 @@ class NeuralModel(Model):
 
     @torch.no_grad()
     def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
-        self.linear.fit(train, validation)
+        self.check_data(validation)
+        self.linear.fit(train)
         x, u, following = (
             torch.cat(chunks).to(self._like) for chunks in zip(*transitions(train), strict=True)
         )

@@ -14,7 +14,7 @@ from koopnet.models.refits import require_koopman
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The eigen-decomposition of a model's A, best residual first. Unforced, x_k = Σ_j modes_j λ_j^k φ_j(x_0).
+    """The eigenpairs of a model's A, best residual first. Unforced, x_k = Σ_j modes_j λ_j^k φ_j(x_0).
 
     Attributes:
         model: The model.

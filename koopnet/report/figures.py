@@ -113,7 +113,7 @@ def euler_errors(scores: Mapping[str, Score]) -> Figure:
 
 
 def eigenvalues(spectrum: Spectrum, name: str) -> Figure:
-    """A model's eigenvalues against the unit circle, coloured by residual: dark is real, light is spurious."""
+    """A model's eigenvalues against the unit circle, coloured by residual: light is spurious."""
     figure, axes = grid(1, 1, f"Eigenvalues of {name}, with residuals on held-out data", (7.0, 4.6))
     panel, points = axes[0, 0], spectrum.eigenvalues.flip(0).numpy()
     residuals = spectrum.residuals.flip(0).clamp(1e-10, 1).log10()
