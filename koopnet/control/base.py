@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, Kind, check_finite, check_last_axis
-from koopnet.errors import SolverError
+from koopnet.control.linearise import equilibrium
+from koopnet.control.objective import Named, Objective
+from koopnet.errors import ArgumentError, SolverError
 from koopnet.geometry import Signature, StateLayout
+from koopnet.models import Model
 
 
 class Controller(nn.Module):
@@ -54,3 +58,38 @@ class Controller(nn.Module):
                 "that it was built for. Check the state's order and units."
             )
         return kind.restore(u)
+
+
+class TargetController(Controller):
+    """A controller that uses a model to bring the state to a target. The arguments are `Objective`'s."""
+
+    mutable_arguments: tuple[str, ...] = ("target",)
+
+    def __init__(self, model: Model, weights: Named, input_weights: Named, target: Named) -> None:
+        if not isinstance(model, Model):
+            raise ArgumentError(
+                f"{type(self).__name__} is built on a model, such as koopnet.load('attitude'); got a "
+                f"{type(model).__name__}."
+            )
+        super().__init__(model.signature)
+        self.model = model
+        self.objective = Objective(model.signature, weights, input_weights, target)
+
+    @property
+    def target(self) -> Any:
+        """The state to reach, as a read-only array (n,). Assign a state, or a dict by name, at any time."""
+        target = np.array(self.objective.target.tolist())
+        target.flags.writeable = False
+        return target
+
+    @target.setter
+    def target(self, target: Named) -> None:
+        self.objective.target = target
+        self.retarget()
+
+    def retarget(self) -> None:
+        """Redo whatever depends on the target, which has just changed."""
+
+    def steady(self) -> tuple[Tensor, Tensor]:
+        """The model's equilibrium at the target: a state (n,), and the input (m,) that holds it."""
+        return equilibrium(self.model, self.objective)[:2]

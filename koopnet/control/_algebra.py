@@ -1,0 +1,53 @@
+"""Linear algebra written once for NumPy, which has the lower cost per call, and torch, which runs anywhere.
+
+The first axis is a batch, and may have length 1 for a value that the batch shares.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopnet._arrays import Array
+
+SINGULAR = (np.linalg.LinAlgError, torch.linalg.LinAlgError)
+
+
+def namespace(like: Array) -> Any:
+    """The module, torch or numpy, that `like` belongs to."""
+    return torch if isinstance(like, Tensor) else np
+
+
+def zeros(like: Array, *shape: int) -> Array:
+    return like.new_zeros(shape) if isinstance(like, Tensor) else np.zeros(shape)
+
+
+def identity(like: Array, size: int) -> Array:
+    return torch.eye(size).to(like) if isinstance(like, Tensor) else np.eye(size)
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(-1, -2)
+
+
+def symmetric(matrix: Array) -> Array:
+    return (matrix + transpose(matrix)) / 2
+
+
+def times(vectors: Array, matrix: Array) -> Array:
+    """Rows (b, i) times matrices (b, i, j). A shared matrix makes it one matrix product."""
+    return vectors @ matrix[0] if len(matrix) == 1 else (vectors[:, None] @ matrix)[:, 0]
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Matrices (b, t, i, j) times vectors (b, t, j), step by step. t may be 1 as well."""
+    if matrices.shape[:2] == (1, 1):
+        flat = vectors.reshape(-1, vectors.shape[-1]) @ matrices[0, 0].T
+        return flat.reshape(*vectors.shape[:2], -1)
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def stages(value: Array, steps: int) -> list[Array]:
+    """A value (b, t, ...) at each step."""
+    return [value[:, 0]] * steps if value.shape[1] == 1 else list(value.swapaxes(0, 1))

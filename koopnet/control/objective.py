@@ -1,0 +1,181 @@
+"""Weights, limits and targets, given by the names of a state's parts and components."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._arrays import Array, as_tensor, check_finite
+from koopnet.errors import ArgumentError
+from koopnet.geometry import Signature, StateLayout, dual_quaternion
+
+Named = Any
+"""One number, one number per component, or a dict of those by the name of a part or a component."""
+_SIDES = {"min", "max"}
+
+
+class Objective(nn.Module):
+    """The cost Σ w_i (x_i - target_i)² + Σ r_j u_j², with the target's quaternions on the side of x.
+
+    Args:
+        signature: The state layout and the input names.
+        weights: w. In a dict, what is not named has no weight. A pose's halves are NAME_attitude and
+            NAME_position. For small errors, a quaternion's components are half the angles.
+        input_weights: r, all above zero.
+        target: A state, or a dict of parts and components. What is not named is at rest at the identity.
+
+    `requires_grad_()` makes the weights trainable, through the logarithm of a gain on each.
+    """
+
+    weights: Tensor
+    input_weights: Tensor
+    _target: Tensor
+
+    def __init__(
+        self, signature: Signature, weights: Named = 1.0, input_weights: Named = 1.0, target: Named = None
+    ) -> None:
+        super().__init__()
+        if not signature.inputs:
+            raise ArgumentError("The model has no inputs, so nothing can control it. Fit one that has some.")
+        self.layout = signature.layout
+        w = _fill(weights, "weights", self.layout.size, _in_state(self.layout), 0.0)
+        r = _fill(input_weights, "input_weights", len(signature.inputs), _in_inputs(signature), 0.0)
+        if not (w.isfinite().all() and (w >= 0).all() and w.any()):
+            raise ArgumentError(f"weights must be finite, none negative and not all zero; got {w.tolist()}.")
+        if not (r.isfinite().all() and (r > 0).all()):
+            raise ArgumentError(
+                f"input_weights needs a number above zero for each of {', '.join(signature.inputs)}; "
+                f"got {r.tolist()}."
+            )
+        for name, value in (("weights", w), ("input_weights", r), ("_target", self.layout.origin())):
+            self.register_buffer(name, value, persistent=False)
+        self.log_gain = nn.Parameter(torch.zeros_like(w), requires_grad=False)
+        self.log_input_gain = nn.Parameter(torch.zeros_like(r), requires_grad=False)
+        self.target = target
+
+    @property
+    def target(self) -> Tensor:
+        """Shape (n,)."""
+        return self._target
+
+    @target.setter
+    def target(self, target: Named) -> None:
+        self._target = _state(self.layout, {} if target is None else target).to(self._target)
+
+    def Q(self, size: int | None = None) -> Tensor:
+        """diag(w), padded with zeros to the `size` of a lifted state that begins with x."""
+        w = self.weights * self.log_gain.exp()
+        return nn.functional.pad(w, (0, (size or len(w)) - len(w))).diag()
+
+    def R(self) -> Tensor:
+        """diag(r)."""
+        return (self.input_weights * self.log_input_gain.exp()).diag()
+
+    def aligned(self, x: Tensor) -> Tensor:
+        """The target (..., n), with each rotation on the side nearer the states x (..., n)."""
+        target = self.target.to(x)
+        return target * self.layout.signs(target, x)
+
+    def cost(self, x: Tensor, u: Tensor) -> Tensor:
+        """The cost (...) of states (..., T + 1, n), from the second on, and inputs (..., T, m)."""
+        errors = x[..., 1:, :] - self.aligned(x[..., 1:, :])
+        return (errors.square() @ self.Q().diag().to(x) + u.square() @ self.R().diag().to(u)).sum(-1)
+
+
+def input_bounds(signature: Signature, limits: Named, name: str = "input_limits") -> tuple[Tensor, Tensor]:
+    """Lower and upper bounds (m,). A number is ± that; {"min": ..., "max": ...} gives either side."""
+    return _bounds(limits, name, len(signature.inputs), _in_inputs(signature))
+
+
+def state_bounds(layout: StateLayout, limits: Named) -> tuple[Tensor, Tensor]:
+    """Lower and upper bounds (n,), given as for `input_bounds`. Rotations take none."""
+    lower, upper = _bounds(limits, "state_limits", layout.size, _in_state(layout))
+    for part in layout.rotations:
+        if layout.split(lower.isfinite() | upper.isfinite())[part.name].any():
+            raise ArgumentError(
+                f'state_limits cannot bound "{part.name}", since q and -q are the same state. Name the '
+                "other parts to bound, as in {rate: 0.2}."
+            )
+    return lower, upper
+
+
+def _in_state(layout: StateLayout) -> Callable[[str], list[int]]:
+    halves = {}
+    for part in layout.of_kind("dual_quaternion"):
+        indices = layout.indices([part.name])
+        halves |= {f"{part.name}_attitude": indices[:4], f"{part.name}_position": indices[4:]}
+    return lambda name: halves.get(name) or layout.indices([name])
+
+
+def _in_inputs(signature: Signature) -> Callable[[str], list[int]]:
+    def find(name: str) -> list[int]:
+        if name not in signature.inputs:
+            raise ArgumentError(f'No input is called "{name}". The inputs are {", ".join(signature.inputs)}.')
+        return [signature.inputs.index(name)]
+
+    return find
+
+
+def _numbers(value: Array, name: str, size: int) -> Tensor:
+    numbers = as_tensor(value, name).detach().to("cpu", torch.float64)
+    if numbers.shape not in ((), (size,)) or numbers.isnan().any():
+        raise ArgumentError(
+            f"{name} must be one number{f' or {size}' * (size > 1)}; got {numbers.tolist()!r:.80}."
+        )
+    return numbers.expand(size).clone()
+
+
+def _entries(named: Mapping[str, Any], find: Callable[[str], list[int]]) -> list[tuple[str, Sequence[int]]]:
+    """Each name with its positions, widest first, so that a component overrides its part."""
+    return sorted(((key, find(key)) for key in named), key=lambda entry: -len(entry[1]))
+
+
+def _fill(value: Named, name: str, size: int, find: Callable[[str], list[int]], default: Array) -> Tensor:
+    if not isinstance(value, Mapping):
+        return _numbers(value, name, size)
+    filled = _numbers(default, name, size)
+    for key, indices in _entries(value, find):
+        filled[indices] = _numbers(value[key], f"{name}.{key}", len(indices))
+    return filled
+
+
+def _bounds(limits: Named, name: str, size: int, find: Callable[[str], list[int]]) -> tuple[Tensor, Tensor]:
+    def sides(value: Named, where: str, count: int) -> Tensor:
+        if not isinstance(value, Mapping):
+            value = _numbers(math.inf if value is None else value, where, count)
+            value = {"min": -value, "max": value}
+        if not set(value) <= _SIDES:
+            raise ArgumentError(f"{where} takes the keys min and max; got {', '.join(map(str, value))}.")
+        lower = _numbers(value.get("min", -math.inf), f"{where}.min", count)
+        upper = _numbers(value.get("max", math.inf), f"{where}.max", count)
+        if not (upper - lower >= 0).all():
+            raise ArgumentError(
+                f"{where} allows nothing. Give a number of at least 0, or a min below the max."
+            )
+        return torch.stack([lower, upper])
+
+    by_name = isinstance(limits, Mapping) and not set(limits) <= _SIDES
+    bounds = sides(None if by_name else limits, name, size)
+    for key, indices in _entries(limits, find) if by_name else ():
+        bounds[:, indices] = sides(limits[key], f"{name}.{key}", len(indices))
+    return bounds[0], bounds[1]
+
+
+def _state(layout: StateLayout, target: Named) -> Tensor:
+    poses = {f"{part.name}_position": part for part in layout.of_kind("dual_quaternion")}
+    positions = {}
+    if isinstance(target, Mapping):
+        positions = {
+            key: _numbers(value, f"target.{key}", 3) for key, value in target.items() if key in poses
+        }
+        target = {key: value for key, value in target.items() if key not in poses}
+    x = _fill(target, "target", layout.size, _in_state(layout), layout.origin())
+    for key, position in positions.items():
+        x[layout.slices[poses[key].name]] = dual_quaternion.from_pose(
+            layout.attitude(x, poses[key]), position
+        )
+    check_finite(x, "target")
+    layout.check_rotations(x, "target")
+    return layout.project(x)
