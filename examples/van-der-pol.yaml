@@ -8,6 +8,8 @@ data:
   dt: 0.01
   steps: 200
   train: 1000
+  validation: 500
+  test: 500
   start: {state: 1.0}  # starts are uniform within ±1, and so are inputs, by the plant's limit
 
 models:

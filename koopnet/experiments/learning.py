@@ -78,20 +78,28 @@ def check_models(models: Models, signature: Signature, steps: int | None = None)
 
 
 def learn(
-    name: str, settings: ModelSettings, training: Trajectories, validation: Trajectories, folder: RunFolder
+    name: str,
+    settings: ModelSettings,
+    training: Trajectories,
+    validation: Trajectories,
+    folder: RunFolder,
+    horizon: int | None = None,
 ) -> Model:
-    """Fit, train and save one model. In a resumed run, its training goes on from the last whole epoch."""
-    seed, resume_file = folder.config.seed, folder.resume_file(name)
+    """Fit, train and save one model. In a resumed run, its training goes on from the last whole epoch.
+
+    Its default mode and its intervals come from validation rollouts of `horizon` steps.
+    """
+    seed = folder.config.seed
     with seeded(seed, f"model {name}"):
         model = settings.build(name, training.signature)
         with folder.progress(f"Fitting {name}"):
             model.fit(training, validation, **settings.fit)
             if settings.debias and isinstance(model, KoopmanModel):
-                choose_mode(debias(model, training), scoring_windows(validation, settings.fit.get("horizon")))
+                debias(model, training)
         if settings.training is not None:
             try:
                 with folder.training(name, settings.training.epochs) as observer:
-                    options: dict[str, Any] = {"resume_file": resume_file, "observer": observer}
+                    options: dict[str, Any] = {"resume_file": folder.resume_file(name), "observer": observer}
                     train(model, training, validation, settings.training, seed=derive(seed, name), **options)
             except TrainingError as failure:
                 folder.save(f"{name}-stopped", model)
@@ -99,19 +107,23 @@ def learn(
                 raise TrainingError(f"models.{name}: {failure} The kept model is {kept}.") from None
     if settings.max_radius and isinstance(model, KoopmanModel):
         bound_radius(model, training, settings.max_radius)
-        choose_mode(model, scoring_windows(validation, settings.fit.get("horizon")))
+    choose_mode(model, scoring_windows(validation, horizon or settings.fit.get("horizon"), model.delays))
     folder.save(name, model)
     return model
 
 
 def learn_all(
-    models: Models, training: Trajectories, validation: Trajectories, folder: RunFolder
+    models: Models,
+    training: Trajectories,
+    validation: Trajectories,
+    folder: RunFolder,
+    horizon: int | None = None,
 ) -> dict[str, Model]:
     """`learn` each model."""
+    wanted = {name: settings for name, settings in models.items() if settings}
     return {
-        name: learn(name, settings, training, validation, folder)
-        for name, settings in models.items()
-        if settings
+        name: learn(name, settings, training, validation, folder, horizon)
+        for name, settings in wanted.items()
     }
 
 

@@ -4,6 +4,7 @@ from koopnet.models.base import Model
 from koopnet.models.baselines import HoldModel, LTIModel, NeuralModel
 from koopnet.models.koopman import KoopmanModel
 from koopnet.models.online import OnlineFit
+from koopnet.models.plant import PlantModel
 from koopnet.models.refits import bound_radius, debias
 from koopnet.models.scoring import calibrate
 from koopnet.models.spectra import spectrum
@@ -15,6 +16,7 @@ __all__ = [
     "Model",
     "NeuralModel",
     "OnlineFit",
+    "PlantModel",
     "bound_radius",
     "calibrate",
     "debias",
