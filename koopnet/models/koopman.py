@@ -1,19 +1,30 @@
 """Linear and bilinear Koopman models."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Self
+from itertools import groupby
+from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from koopnet._distributed import Team, team
 from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Signature
-from koopnet.models._transitions import transitions, warn_if_unexcited
+from koopnet.models._rollout import linear_rollout
+from koopnet.models._transitions import (
+    Excitation,
+    pieces,
+    require_transitions,
+    starts_on_both_sides,
+    stretches,
+    transitions,
+)
 from koopnet.models.base import Model
 from koopnet.models.least_squares import LeastSquares
 from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
@@ -21,6 +32,17 @@ from koopnet.observables import Observables
 
 RIDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _UNVALIDATED_RIDGE = 1e-12
+_SURVEY_CHUNK = 16_384
+
+
+class StateSpace(NamedTuple):
+    """z⁺ = A z + B u and x = C z + D u, every `dt`: the arguments of python-control's `ss`."""
+
+    A: np.ndarray
+    B: np.ndarray
+    C: np.ndarray
+    D: np.ndarray
+    dt: float
 
 
 @register("koopman")
@@ -42,7 +64,6 @@ class KoopmanModel(Model):
 
     modes = ("relift", "once")
     mutable_arguments: tuple[str, ...] = ("mode",)
-    extra: Tensor
 
     def __init__(
         self, signature: Signature, observables: Observables, bilinear: bool = False, mode: str = "relift"
@@ -52,7 +73,8 @@ class KoopmanModel(Model):
             raise ArgumentError("observables must be an Observables built on the signature's state layout.")
         self.observables, self.bilinear, self.mode = observables, bilinear, self.resolve_mode(mode)
         extra = [i for i, name in enumerate(observables.names) if name not in self.layout.labels]
-        self.register_buffer("extra", torch.tensor(extra, dtype=torch.long), persistent=False)
+        runs = ([i for _, i in run] for _, run in groupby(enumerate(extra), lambda pair: pair[1] - pair[0]))
+        self._extra = [slice(run[0], run[-1] + 1) for run in runs]
         self.names = (*self.layout.labels, *(observables.names[i] for i in extra))
         p, m = len(self.names), len(signature.inputs)
         self.K = nn.Parameter(torch.eye(p, p + m + bilinear * m * p, dtype=torch.float64))
@@ -82,6 +104,15 @@ class KoopmanModel(Model):
         """[I 0], shape (n, p)."""
         return torch.eye(self.layout.size, len(self.names)).to(self._like)
 
+    def state_space(self) -> StateSpace:
+        """NumPy copies of a linear model's matrices, for `control.ss(*model.state_space())`."""
+        if self.bilinear:
+            raise ArgumentError(
+                "A bilinear model has no constant state-space form. Use its A, B and N, or fit a linear one."
+            )
+        A, B, C = (matrix.detach().cpu().numpy().copy() for matrix in (self.A, self.B, self.C))
+        return StateSpace(A, B, C, np.zeros((len(C), B.shape[1]), C.dtype), self.dt)
+
     def lift(self, x: Tensor) -> Tensor:
         """z, shape (..., p), of states (..., n)."""
         values = self.observables(x)
@@ -90,7 +121,7 @@ class KoopmanModel(Model):
                 f"{type(self.observables).__name__} names {len(self.observables.names)} observables but "
                 f"returned shape {tuple(values.shape)} for states of shape {tuple(x.shape)}."
             )
-        return torch.cat([x, values[..., self.extra]], -1)
+        return torch.cat([x, *(values[..., run] for run in self._extra)], -1)
 
     def regressors(self, z: Tensor, u: Tensor) -> Tensor:
         """What `K` multiplies: (z, u), and then u ⊗ z if bilinear."""
@@ -98,26 +129,67 @@ class KoopmanModel(Model):
         return torch.cat([z, u, *products], -1)
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.regressors(self.lift(x), u) @ self.K[: self.layout.size].T
+        z, rows = self.lift(x), self.K[: self.layout.size]
+        (n, p), m = (self.layout.size, z.shape[-1]), u.shape[-1]
+        following = torch.cat([z, u], -1) @ rows[:, : p + m].T
+        if self.bilinear:  # N_i z has n entries, where u_i z would have p
+            coupled = (z @ rows[:, p + m :].reshape(n * m, p).T).unflatten(-1, (n, m))
+            following = following + (coupled * u.unsqueeze(-2)).sum(-1)
+        return following
 
     def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
         if self.resolve_mode(mode) == "relift":
             return super().forward(x0, u, mode)
         signs = self.layout.signs(x0)
-        z, transposed, states = self.lift(x0 * signs), self.K.T, [x0 * signs]
-        for held in u.unbind(-2):
-            z = self.regressors(z, held) @ transposed
-            states.append(z[..., : self.layout.size])
-        return self.layout.project(torch.stack(states, -2)) * signs.unsqueeze(-2)
+        x0, n = x0 * signs, self.layout.size
+        z = self.lift(x0)
+        if self.bilinear:
+            transposed, states = self.K.T, [x0]
+            for held in u.unbind(-2):
+                z = self.regressors(z, held) @ transposed
+                states.append(z[..., :n])
+            path = torch.stack(states, -2)
+        else:
+            path = torch.cat([x0.unsqueeze(-2), linear_rollout(self.K, z, u, n)], -2)
+        return self.layout.project(path) * signs.unsqueeze(-2)
 
-    @torch.no_grad()
     def least_squares(self, train: Trajectories) -> LeastSquares:
         """The one-step regression of z⁺ - z on the regressors, so a ridge pulls towards holding still."""
         problem = LeastSquares(self.K.shape[1], self.K.shape[0])
-        for x, u, following in transitions(train):
-            z = self.lift(x.to(self._like))
-            problem.add(self.regressors(z, u.to(z)), self.lift(following.to(z)) - z)
+        self._add_rows(problem, train, None, team())
+        problem.pool(team())
         return problem
+
+    @torch.no_grad()
+    def _add_rows(
+        self, problem: LeastSquares, data: Trajectories, both_sides: bool | None, share: Team
+    ) -> None:
+        for z, u, following in transitions(data, lambda x: self.lift(x.to(self._like)), both_sides, share):
+            problem.add(self.regressors(z, u), following.sub_(z))
+
+    def _read(self, train: Trajectories | Iterable[Trajectories]) -> tuple[LeastSquares, int]:
+        """One pass over the data: its regression, and how many of its episodes hold no step."""
+        problem, excitation = LeastSquares(self.K.shape[1], self.K.shape[0]), Excitation(self.signature)
+        crew, both_sides, too_short = team(), None, 0
+        for piece, share in pieces(train, crew):
+            self.check_data(piece)
+            if both_sides is None:
+                self.info, both_sides = {}, starts_on_both_sides(piece)
+                self.observables.calibrate(piece.x.to(self._like))
+                self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
+            for x, _, u in stretches(piece, share, _SURVEY_CHUNK):
+                self.note_range(x, u)
+                excitation.add(x, u)
+            self._add_rows(problem, piece, both_sides, share)
+            too_short += piece.too_short(1) if share.rank == 0 else 0
+        problem.pool(crew)
+        require_transitions(problem.rows)
+        excitation.pool(crew)
+        excitation.warn()
+        boxes = [box for box in crew.gather(self.info.get("range")) if box]
+        corners = {name: torch.cat([box[name] for box in boxes]) for name in boxes[0]}
+        self.info["range"] = {name: torch.stack(rows.aminmax(dim=0)) for name, rows in corners.items()}
+        return problem, sum(crew.gather(too_short))
 
     @torch.no_grad()
     def set_increment(self, weights: Tensor) -> None:
@@ -126,7 +198,7 @@ class KoopmanModel(Model):
 
     def fit(
         self,
-        train: Trajectories,
+        train: Trajectories | Iterable[Trajectories],
         validation: Trajectories | None = None,
         *,
         ridge: float | Sequence[float] | None = None,
@@ -136,21 +208,20 @@ class KoopmanModel(Model):
         """Fit in closed form. `info` then holds the rank and the ridge.
 
         Args:
-            train: The data to fit.
+            train: The data to fit. An iterable is read once, a piece at a time, so it may exceed memory.
+                Its first piece should be typical: that one sets the dictionary's scales and centres.
             validation: Data on which rollout error chooses the ridge and the default mode.
             ridge: The penalty on scaled coefficients, or several to choose from. The default is 1e-2 to
                 1e-14 with validation data, and 1e-12 without.
             horizon: The length of the validation rollouts. The default is up to 100 steps.
             mode: Choose the ridge for this mode, not for whichever does best.
         """
-        self.check_data(train, validation)
+        self.check_data(validation)
         ridges = _ridges(ridge, validation is not None)
         if validation is None and (len(ridges) > 1 or horizon is not None or mode is not None):
             raise ArgumentError("Several ridges, a horizon and a mode all need validation data. Pass some.")
-        warn_if_unexcited(train)
-        self.observables.calibrate(train.x.to(self._like))
-        problem = self.least_squares(train)
         windows = None if validation is None else scoring_windows(validation, horizon)
+        problem, too_short = self._read(train)
         best, least = ridges[0], math.inf
         if windows is not None and len(ridges) > 1:
             for candidate in ridges:
@@ -158,13 +229,14 @@ class KoopmanModel(Model):
                 error = min(relative_errors(self, windows, None if mode is None else (mode,)).values())
                 if error < 0.99 * least:  # a near tie goes to the better-conditioned model
                     best, least = candidate, error
-        self.set_increment(problem.solve(best))
+        best = team().agree(best)  # machines may round differently
+        self.set_increment(team().agree(problem.solve(best).cpu()).to(self.K))
         self.info["fit"] = {
             "ridge": best,
             "rank": problem.rank,
             "regressors": problem.regressors,
             "transitions": problem.rows,
-            "episodes_too_short": train.too_short(1),
+            "episodes_too_short": too_short,
         }
         if windows is not None and choose_mode(self, windows) == math.inf:
             warn("The fitted model diverges on the validation data. Try a larger ridge or fewer observables.")

@@ -3,6 +3,7 @@
 `of` names the parts or single components that a dictionary reads. The default is the whole state.
 """
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -48,7 +49,8 @@ class Polynomial(Observables):
         terms: For each monomial, the positions within `of` that it multiplies.
     """
 
-    factors: Tensor
+    picks: Tensor
+    spare: Tensor
 
     def __init__(
         self,
@@ -69,15 +71,17 @@ class Polynomial(Observables):
             self.terms = list(dict.fromkeys((i,) * d for d in degrees for i in range(size)))
         powers = [[labels[i] + f"^{k}" * (k > 1) for i, k in Counter(term).items()] for term in self.terms]
         super().__init__(layout, ["*".join(term) or "1" for term in powers])
-        padded = [term + (size,) * (degree - len(term)) for term in self.terms]
-        self.register_buffer("factors", torch.tensor(padded).T.contiguous(), persistent=False)
+        # Factor k of every monomial is x picks[k] + spare[k]: a matrix product outruns indexing many times.
+        padded = torch.tensor([term + (size,) * (degree - len(term)) for term in self.terms]).T
+        picks = torch.zeros(degree, size + 1, len(self.terms), dtype=torch.float64)
+        picks.scatter_(1, padded[:, None], 1.0)
+        self.register_buffer("picks", picks[:, :size].contiguous(), persistent=False)
+        self.register_buffer("spare", picks[:, size].contiguous(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        values = torch.nn.functional.pad(self.select(x), (0, 1), value=1.0)
-        z, *others = (values[..., index] for index in self.factors)
-        for other in others:
-            z = z * other
-        return z
+        rows = self.select(x).reshape(-1, len(self.select))
+        factors = (torch.addmm(b, rows, w) for w, b in zip(self.picks.to(x), self.spare.to(x), strict=True))
+        return functools.reduce(torch.mul, factors).reshape(*x.shape[:-1], len(self.terms))
 
 
 @register("trigonometric")
