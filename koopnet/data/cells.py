@@ -1,0 +1,172 @@
+"""Numbers from cells of text: decimal marks, thousands, placeholders and trailing units."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from koopnet.data.table import Table
+from koopnet.data.units import to_si
+from koopnet.errors import DataError
+
+PLACEHOLDERS = frozenset(
+    (
+        "",
+        "-",
+        "--",
+        "---",
+        "?",
+        ".",
+        "x",
+        "na",
+        "n/a",
+        "<na>",
+        "nan",
+        "-nan",
+        "nat",
+        "null",
+        "none",
+        "missing",
+    )
+) | {
+    "undefined",
+    "inf",
+    "+inf",
+    "-inf",
+    "infinity",
+    "-infinity",
+    "∞",
+    "-∞",
+    "-nan(ind)",
+    "1.#qnan",
+    "-1.#ind",
+}
+SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,8}[!?])")
+TRUTHS = {"true": 1.0, "false": 0.0}
+LONGEST = 100
+
+_QUANTITY = re.compile(
+    r"([+-]?(?:\d{1,3}(?:[ ',.]\d{3})+(?:[.,]\d*)?|\d+(?:[.,]\d*)?|[.,]\d+))((?:[eEdD][+-]?\d+)?)"
+    r" ?((?:[^\W\d_]|[°%\ufffd])(?:[^\W\d_]|[°%/·*\ufffd]|\^-?\d|(?<=[sm])[23]| (?=[^\W\d_]))*)?"
+)
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_VALID = {
+    ".": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ ',]\d{3})+)(\.\d*)?"),
+    ",": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ '.]\d{3})+)(,\d*)?"),
+}
+_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "º": "°", "\ufeff": "", "\u200b": ""})
+
+
+def plain(cell: str) -> str:
+    """A cell without its padding, and with typographic signs and digits made ordinary."""
+    return (cell if cell.isascii() else unicodedata.normalize("NFKC", cell.translate(_TYPOGRAPHY))).strip()
+
+
+def is_placeholder(cell: str) -> bool:
+    """Whether a plain cell is one of the usual ways to write that there is no value."""
+    return cell.lower() in PLACEHOLDERS or bool(SPREADSHEET_ERROR.fullmatch(cell))
+
+
+def quantity(cell: str) -> re.Match[str] | None:
+    """The digits, the exponent and the unit of a plain cell."""
+    return _QUANTITY.fullmatch(cell) if len(cell) <= LONGEST else None
+
+
+def decimal_marks(quantities: Iterable[re.Match[str]]) -> set[str]:
+    """The marks that some numbers show to be decimal, with "?" for a comma that may be, as in 1,234."""
+    marks = set()
+    for digits, exponent in {match.group(1, 2) for match in quantities}:
+        if not exponent and _EITHER.fullmatch(digits):
+            marks |= {"?"} if "," in digits else set()
+        elif "." in digits or "," in digits:
+            marks |= {mark for mark, valid in _VALID.items() if valid.fullmatch(digits)}
+    return marks
+
+
+def decimal_mark(marks: set[str], otherwise: str = ".") -> str:
+    """The one mark that `decimal_marks` found, or "" if they are at odds or leave it open."""
+    sure = marks - {"?"}
+    if len(sure) == 1:
+        return sure.pop()
+    return "" if marks else otherwise
+
+
+def to_numbers(
+    cells: np.ndarray, table: Table, name: str, missing: Sequence[str], decimal: str | None
+) -> tuple[np.ndarray, str]:
+    """A column as float64, NaN where it has no finite value, and the unit that its cells carry."""
+    unit = ""
+    if cells.dtype.kind in "biuf":
+        with np.errstate(all="ignore"):
+            values = cells.astype(np.float64)
+    elif cells.dtype.kind in "mM":
+        raise DataError(f'Column "{name}" of {table} holds times, not numbers. Name it with --time.')
+    else:
+        values, unit = _parse(cells, table, name, {word.lower() for word in missing}, decimal)
+    marked = [float(word) for word in missing if re.fullmatch(r"[+-]?\d+\.?\d*([eE][+-]?\d+)?", word)]
+    values[~np.isfinite(values) | np.isin(values, marked)] = np.nan
+    return values, unit
+
+
+def _parse(
+    cells: np.ndarray, table: Table, name: str, missing: set[str], decimal: str | None
+) -> tuple[np.ndarray, str]:
+    texts = [str(cell) for cell in cells.tolist()]
+
+    def refuse(text: str, why: str) -> DataError:
+        return DataError(f"{table.locate(texts.index(text), name)} holds {text.strip()!r:.60}, {why}")
+
+    values: dict[str, float] = {}
+    found: dict[str, re.Match[str]] = {}
+    for text in dict.fromkeys(texts):
+        cell = plain(text)
+        if is_placeholder(cell) or cell.lower() in missing:
+            values[text] = np.nan
+        elif cell.lower() in TRUTHS:
+            values[text] = TRUTHS[cell.lower()]
+        elif match := quantity(cell):
+            found[text] = match
+        else:
+            raise refuse(
+                text, "which is not a number. Correct it, or pass it to --missing if it means no value."
+            )
+
+    marks = decimal_marks(found.values())
+    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(marks, "")
+    if not mark and len(marks - {"?"}) < 2:
+        mark = table.decimal
+    units = Counter(match[3] or "" for match in found.values())
+    unit = max(units, key=lambda word: (bool(word), units[word]), default="")
+    sizes = {word: _relative_size(word, unit) for word in units}
+    for text, match in found.items():
+        digits = match[1]
+        if not mark and ("," in digits or _EITHER.fullmatch(digits)):
+            raise refuse(
+                text,
+                "and the file does not settle its decimal mark. Pass --decimal comma or --decimal point.",
+            )
+        if not _VALID[mark or "."].fullmatch(digits):
+            raise refuse(text, f'which is no number if the decimal mark is "{mark}". Check --decimal.')
+        number = float(re.sub(rf"[^\d+\-{mark or '.'}]", "", digits).replace(",", ".") + _exponent(match[2]))
+        size = sizes[match[3] or ""]
+        if size is None and number:
+            bare = next((other for other in found if found[other][3] == unit), text)
+            raise refuse(
+                bare if not match[3] else text, "but other cells have another unit or none. Use one."
+            )
+        values[text] = number * (size or 1.0)
+    return np.array([values[text] for text in texts], dtype=np.float64), unit
+
+
+def _exponent(text: str) -> str:
+    return text and "e" + text[1:]
+
+
+def _relative_size(word: str, unit: str) -> float | None:
+    """How many of `unit` make one `word`, where a dashboard has scaled some cells of a column."""
+    if word == unit:
+        return 1.0
+    own, common = to_si(word), to_si(unit)
+    return own[0] / common[0] if own and common and own[1] == common[1] else None

@@ -1,0 +1,129 @@
+"""Finding the columns that settings name."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from koopnet._registry import suggestion
+from koopnet.data.settings import ROLES, STATE_ROLES, LogSettings
+from koopnet.data.table import Column, Table
+from koopnet.data.units import split_heading
+from koopnet.errors import DataError
+
+_TIME = re.compile(r"(t|time|time ?stamp|date ?time|epoch|utc)( ?(s|sec|ms|us|ns|utc))?")
+_LISTED = 60
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A name in the settings. Its qualifier is part of the name of a file or of a group of columns."""
+
+    role: str
+    name: str
+    qualifier: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.qualifier}:{self.name}" if self.qualifier else self.name
+
+    def find(self, table: Table) -> list[int]:
+        """Its column in a table, all those of its array, or none. The closest spelling decides."""
+        columns = [
+            (index, column) for index, column in enumerate(table.columns) if self._reaches(table, column)
+        ]
+        name, bare = fold(self.name), fold(split_heading(self.name)[0])
+        tests: tuple[Callable[[Column], bool], ...] = (
+            lambda column: self.name == column.name or self.name in column.array,
+            lambda column: self.name in column.aliases,
+            lambda column: name in map(fold, (column.name, *column.aliases, *column.array)),
+            lambda column: bool(column.unit) and bare in map(fold, column.aliases[:1]),
+        )
+        for test in tests:
+            if found := [(index, column) for index, column in columns if test(column)]:
+                if len(found) > 1 and len({column.array or index for index, column in found}) > 1:
+                    raise DataError(self._several(table, [column for _, column in found]))
+                return [index for index, _ in found]
+        return []
+
+    def _reaches(self, table: Table, column: Column) -> bool:
+        if column.inherited and self.role != "time":
+            return False
+        return any(fold(self.qualifier) in fold(text) for text in (table.path.name, table.part, column.group))
+
+    def _several(self, table: Table, columns: Sequence[Column]) -> str:
+        names = list(dict.fromkeys(column.array[0] if column.array else column.name for column in columns))
+        remedy = f'Name one in full, as in "{names[0]}".' if len(names) > 1 else "Rename them with --columns."
+        return f'{table} has several columns that "{self}" may mean: {", ".join(names):.300}. {remedy}'
+
+
+@lru_cache(maxsize=2**16)
+def fold(name: str) -> str:
+    """A name without what people vary: letter case, spacing, and the composition of accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def references(tables: Sequence[Table], settings: LogSettings) -> list[Reference]:
+    """Every column that is wanted but the times: those named, or those that the format itself fixes."""
+    names = {role: getattr(settings, role) for role in (*ROLES, "episode")}
+    if not any(names[role] for role in STATE_ROLES):
+        shared = [role for role in tables[0].roles if all(role in table.roles for table in tables)]
+        if not shared:
+            raise DataError(
+                "No column is named as a state. Name some with --quaternion, --rate, --position, --velocity or "
+                f"--state. The columns of {tables[0]} are {listing(tables[0])}.{tables[0].hint}"
+            )
+        names |= {role: tables[0].roles[role] for role in shared}
+    found = []
+    for role, given in names.items():
+        qualifier = ""
+        for name in given:
+            if ":" in name and not any(Reference(role, name).find(table) for table in tables):
+                qualifier, _, name = (piece.strip() for piece in name.partition(":"))
+            found.append(Reference(role, name, qualifier))
+    if repeated := [each for each in found if found.count(each) > 1]:
+        raise DataError(f'--{repeated[0].role} names "{repeated[0]}" twice. Name each column once.')
+    return found
+
+
+def time_columns(table: Table, settings: LogSettings) -> list[int]:
+    """The columns of a table's times: those named, the one with a usual name, or none."""
+    if settings.sample_rate is not None:
+        return []
+    found = []
+    for reference in (Reference("time", name) for name in settings.time):
+        indices = reference.find(table)
+        if len(indices) != 1:
+            raise absent(reference, [table])
+        found += indices
+    if not found:
+        names = ([fold(n).replace("_", " ") for n in (c.name, *c.aliases[:1])] for c in table.columns)
+        found = [index for index, spellings in enumerate(names) if any(map(_TIME.fullmatch, spellings))]
+        found = [index for index in found if not table.columns[index].inherited] or found
+        if len(found) > 1:
+            names_found = ", ".join(table.columns[index].name for index in found)
+            raise DataError(f"{table} has several columns that may be its times: {names_found}. Pass --time.")
+    return found
+
+
+def listing(table: Table) -> str:
+    """A table's columns, with each array once."""
+    names = list(dict.fromkeys(column.array[0] if column.array else column.name for column in table.columns))
+    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
+    return ", ".join(name[:80] if name.isprintable() else repr(name[:80]) for name in names[:_LISTED]) + more
+
+
+def absent(reference: Reference, tables: Iterable[Table]) -> DataError:
+    """The error for a column that none of these tables has."""
+    distinct = list({listing(table): table for table in reversed(list(tables))}.values())[::-1]
+    first, names = distinct[0], [column.name for table in distinct for column in table.columns]
+    hints = "".join(dict.fromkeys(table.hint for table in distinct))
+    remedy = hints or suggestion(reference.name, [name for name in names[:1000] if name != reference.name])
+    if reference.role == "time" and not hints:
+        remedy += " If it has no times, pass --sample-rate in place of --time."
+    if reference.qualifier:
+        remedy += f' "{reference.qualifier}" must be part of the name of a file or of a group of columns.'
+    if len(distinct) == 1:
+        return DataError(f'{first} has no column "{reference}". Its columns are {listing(first)}.{remedy}')
+    each = "".join(f"\n  {table}: {listing(table)}" for table in distinct[:12])
+    return DataError(f'None of these has a column "{reference}".{remedy}{each}')

@@ -1,0 +1,144 @@
+"""Checking declared conventions against the data: rates against the attitude, velocity against position."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from koopnet.data.report import Report
+from koopnet.data.settings import LogSettings
+from koopnet.data.trajectories import Trajectories
+from koopnet.geometry import quaternion
+
+_AGREES = 0.35  # the relative misfit of sensors that are merely noisy or late
+_WINDOWS = 300
+_LEAST_TURN = 0.02  # radians in a window, below which noise may explain anything
+_LEAST_MOVE = 0.01  # metres
+_RATE_UNITS = {"deg/s": math.pi / 180, "rpm": math.pi / 30, "mrad/s": 1e-3}
+_OTHER = {
+    "body": "reference",
+    "reference": "body",
+    "body-to-reference": "reference-to-body",
+    "reference-to-body": "body-to-reference",
+}
+
+Guess = tuple[list[str], Tensor, Tensor]
+"""Changes to the settings; and under them, what changed over each window (W, k) and what should have."""
+
+
+def check_conventions(
+    data: Trajectories, names: Sequence[str], settings: LogSettings, report: Report
+) -> None:
+    """Warn where the parts of the state contradict each other, with the settings under which they would not.
+
+    `names` are the quaternion's columns, or empty if it was not read as one.
+    """
+    parts, dt = data.signature.layout.slices, data.signature.dt
+    if "attitude" in parts and "rate" in parts:
+        x = _windows(data, lambda x: _turn(x["attitude"]), 0.2)
+        if x and (verdict := _verdict(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
+            report.doubt(f"The attitude and the rates disagree: {verdict}")
+    if "position" in parts and "velocity" in parts:
+        x = _windows(data, lambda x: x["position"][:, -1] - x["position"][:, 0], math.inf)
+        if x and x["position"].shape == x["velocity"].shape:
+            guesses = list(_velocity_guesses(x, dt, settings))
+            if guesses and (verdict := _verdict(iter(guesses), _LEAST_MOVE, "velocity")):
+                report.doubt(f"The position and the velocity disagree: {verdict}")
+
+
+def _windows(
+    data: Trajectories, change: Callable[[dict[str, Tensor]], Tensor], enough: float
+) -> dict[str, Tensor] | None:
+    """Windows just long enough for the motion in them to stand above noise, by part."""
+    x = None
+    for horizon in (1, 2, 4, 8, 16):
+        if (data.lengths - horizon).clamp(min=0).sum() < 8:
+            break
+        x = data.signature.layout.split(data.windows(horizon, most=_WINDOWS).x)
+        if change(x).norm(dim=-1).quantile(0.75) > enough:
+            break
+    return x
+
+
+def _steps(q: Tensor) -> Tensor:
+    return quaternion.to_rotation_vector(quaternion.multiply(quaternion.conjugate(q[:, :-1]), q[:, 1:]))
+
+
+def _turn(q: Tensor) -> Tensor:
+    return _steps(q).sum(1)
+
+
+def _rate_guesses(
+    x: dict[str, Tensor], dt: float, names: Sequence[str], settings: LogSettings
+) -> Iterator[Guess]:
+    """The declared conventions first, then the others."""
+    inverted = settings.attitude_direction == "reference-to-body"
+    logged = quaternion.conjugate(x["attitude"]) if inverted else x["attitude"]
+    rate = x["rate"] if settings.rate_frame == "body" else quaternion.rotate(x["attitude"], x["rate"])
+    for shift, invert, reframe in product((0, 1, -1) if names else (0,), (False, True), (False, True)):
+        q = logged.roll(shift, -1)
+        q = quaternion.conjugate(q) if invert != inverted else q
+        in_body = (settings.rate_frame == "body") != reframe
+        body_rate = rate if in_body else quaternion.rotate(quaternion.conjugate(q), rate)
+        flags = [f"--quaternion {','.join([*names[-shift:], *names[:-shift]])}"] * bool(shift)
+        flags += [f"--attitude-direction {_OTHER[settings.attitude_direction]}"] * invert
+        flags += [f"--rate-frame {_OTHER[settings.rate_frame]}"] * reframe
+        yield flags, _turn(q), torch.trapezoid(body_rate, dx=dt, dim=1)
+
+
+def _velocity_guesses(x: dict[str, Tensor], dt: float, settings: LogSettings) -> Iterator[Guess]:
+    moved, velocity = x["position"][:, -1] - x["position"][:, 0], x["velocity"]
+    frames = {"reference": velocity}
+    if "attitude" in x and velocity.shape[-1] == 3:
+        frames["body"] = quaternion.rotate(x["attitude"], velocity)
+    if settings.velocity_frame in frames:
+        yield [], moved, torch.trapezoid(frames.pop(settings.velocity_frame), dx=dt, dim=1)
+        for frame, other in frames.items():
+            yield [f"--velocity-frame {frame}"], moved, torch.trapezoid(other, dx=dt, dim=1)
+    if "attitude" in x and velocity.shape[-1] == 3 and settings.velocity_frame == "body":
+        other = quaternion.rotate(quaternion.conjugate(x["attitude"]), velocity)
+        flag = f"--attitude-direction {_OTHER[settings.attitude_direction]}"
+        yield [flag], moved, torch.trapezoid(other, dx=dt, dim=1)
+
+
+def _verdict(guesses: Iterator[Guess], least: float, role: str) -> str:
+    """Nothing if the first guess holds or there is too little motion to tell; else what would hold."""
+    first = next(guesses)
+    size = first[1].norm(dim=-1)
+    moving = size >= size.quantile(0.75)
+
+    def misfit(seen: Tensor, due: Tensor) -> float:
+        return float(((seen - due)[moving].norm(dim=-1) / size[moving].clamp(min=1e-300)).median())
+
+    declared = misfit(*first[1:])
+    if declared < 0.05 or not size.any():
+        return ""
+    options = []
+    for flags, seen, due in (first, *guesses):
+        options.append((misfit(seen, due), flags))
+        scale = float((size / due.norm(dim=-1).clamp(min=1e-300))[moving].median())
+        if not 0.7 < scale < 1.4 and 1e-12 < scale < 1e12:
+            options.append((misfit(seen, scale * due), [*flags, _unit_remedy(scale, role)]))
+    best = min(error for error, _ in options)
+    error, flags = min(
+        (each for each in options if each[0] <= 1.25 * best + 1e-3), key=lambda each: len(each[1])
+    )
+    opening = f"the {role} misses the motion by {declared:.0%}."
+    if error < _AGREES and error < declared / (2 if declared > _AGREES else 5):
+        return f"{opening} They agree to {error:.0%} with {' '.join(flags)}."
+    if declared > 2 * _AGREES and size[moving].median() > 5 * least:
+        return f"{opening} Check the order, signs, frames and units of the columns, and the unit of time."
+    return ""
+
+
+def _unit_remedy(scale: float, role: str) -> str:
+    """What it means that the logged values must be multiplied by `scale`."""
+    if role == "rate":
+        for unit, size in _RATE_UNITS.items():
+            if abs(scale / size - 1) < 0.15:
+                return f"--units rate={unit}" + (" (or time=ms)" if unit == "mrad/s" else "")
+        if abs(scale * _RATE_UNITS["deg/s"] - 1) < 0.15:
+            return "--units rate=rad/s"
+    return f"the {role} times {scale:.3g} (see --units, for it and for time)"

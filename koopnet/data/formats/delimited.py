@@ -1,0 +1,239 @@
+"""Delimited text: finding the table among titles, comments and footers, and reading its columns."""
+
+import io
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+from pathlib import Path
+
+import numpy as np
+
+from koopnet.data.cells import decimal_mark, decimal_marks, plain, quantity
+from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split
+from koopnet.data.formats.header import heading_cells, headings, is_wordy
+from koopnet.data.limits import check_limit
+from koopnet.data.settings import LogSettings
+from koopnet.data.table import Column, Table
+from koopnet.errors import DataError
+
+_SAMPLE_CHARACTERS = 50_000
+_LONGEST_PREAMBLE = 5000
+_LONGEST_FOOTER = 20
+_SUMMARY = re.compile(r"\W*(grand total|totals?|sum|mean|average)\b", re.IGNORECASE)
+_DATE_THEN_TIME = re.compile(r"(?<=\d[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=\d\d?:\d\d)")
+
+
+@dataclass(frozen=True)
+class _Shape:
+    """What the rows of a table look like: their separator, and the usual kind of cell in each column."""
+
+    separator: str
+    kinds: str
+
+    @classmethod
+    def of(cls, sample: Sequence[str], separator: str) -> "_Shape":
+        rows = [[kind(cell) for cell in split(line, separator)] for line in sample]
+        rows = [row for row in rows if "n" in row or "d" in row]
+        widths = Counter(map(len, reversed(rows)))
+        usual = [row for row in rows if len(row) == max(widths, key=widths.__getitem__)]
+        columns = (Counter(column) for column in zip_longest(*usual, fillvalue="e"))
+        kinds = "".join(max("ndt", key=seen.__getitem__) if set(seen) != {"e"} else "e" for seen in columns)
+        return cls(separator, kinds)
+
+    @property
+    def filled(self) -> int:
+        """The number of columns, up to the last that holds values."""
+        return len(self.kinds.rstrip("et"))
+
+    def fits(self, line: str) -> bool:
+        """Whether a line has values, and only where the table has them."""
+        pairs = list(zip(map(kind, split(line, self.separator)), self.kinds, strict=False))
+        agree = [found == usual for found, usual in pairs if usual in "nd" and found != "e"]
+        return len(pairs) >= self.filled and bool(agree) and all(agree)
+
+
+def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table:
+    """The table in the lines of a text file."""
+    join_quoted(lines)
+    numbers = [number for number, line in enumerate(lines) if line.strip() and not is_comment(line)]
+    if not numbers:
+        raise DataError(f"{path} is empty, or holds only comments. Export the log again.")
+    sample = _sample([lines[number] for number in numbers])
+    shape = _Shape.of(sample, find_separator(path, sample))
+    check_limit(path, len(shape.kinds), "columns")
+    if not shape.filled:
+        raise DataError(f"{path} holds no rows of numbers. Export the log again, as CSV.")
+
+    first, header = _find_start(lines, numbers, shape)
+    rows = [heading_cells(lines[number], shape.separator) for number in header]
+    if shape.separator == SPACES and "dd" in shape.kinds and max(map(len, rows), default=0) < shape.filled:
+        lines = [_DATE_THEN_TIME.sub("T", line) for line in lines]  # a date and a time under one name
+        shape = _Shape.of([_DATE_THEN_TIME.sub("T", line) for line in sample], SPACES)
+    repeated = {lines[number] for number in header}
+    body = [number for number in numbers if number >= first and lines[number] not in repeated]
+    remarks = {"Skipped {n} lines of text below the table": _drop_footer(lines, body, shape)}
+    columns, hint = _name_columns(path, rows, header, shape, settings.columns)
+    if any("\ufffd" in column.name for column in columns):
+        hint += " Its header is not UTF-8: name its code page, as in --encoding cp1252."
+
+    width = max(len(columns), len(shape.kinds))
+    check_limit(path, len(body) * width, "values")
+    content, broken = _even_rows(path, lines, body, shape, len(columns), width)
+    if broken:
+        remarks[f"Left {{n}} rows empty for their wrong number of cells, first line {broken[0]}"] = len(
+            broken
+        )
+    quantities = (quantity(plain(cell)) for line in sample for cell in split(line, shape.separator))
+    decimal = {"point": ".", "comma": ",", None: None}[settings.decimal]
+    decimal = decimal or decimal_mark(decimal_marks(filter(None, quantities)))
+
+    def load(indices: Sequence[int]) -> list[np.ndarray]:
+        return _load(content, width, indices, decimal)
+
+    return Table(path, columns, load, lines=np.add(body, 1), decimal=decimal, hint=hint, remarks=remarks)
+
+
+def _sample(rows: Sequence[str]) -> list[str]:
+    """Rows from all through a file, the last among them."""
+    count = min(100, max(3, _SAMPLE_CHARACTERS // max(map(len, rows))))
+    return list(rows[:: -max(1, len(rows) // count)])[::-1]
+
+
+def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> tuple[int, list[int]]:
+    """The line of the first row, and those of the header."""
+    anchor, run, longest = numbers[0], 0, 0
+    for index, number in enumerate(numbers[:_LONGEST_PREAMBLE]):
+        run = run + 1 if shape.fits(lines[number]) else 0
+        if run > longest:
+            anchor, longest = numbers[index - run + 1], run
+        if longest == 3:
+            break
+    cells = [cell.strip() for cell in split(lines[anchor], shape.separator)]
+    if len(cells) > 2 and cells[cells[0] == "" :] == list(map(str, range(len(cells) - (cells[0] == "")))):
+        return anchor + 1, [anchor]  # pandas numbers the columns that have no names
+
+    first, header, remarks = anchor, [], []
+    for number in range(anchor - 1, max(anchor - 100, -1), -1):
+        cells = heading_cells(lines[number], shape.separator)
+        if not re.search(r"[^\s=_*|:+-]|^\W*-[,;\t]", "\t".join(cells)):  # blank, or a ruled line
+            if header:
+                break
+        elif is_comment(lines[number]):
+            if is_wordy(cells) and shape.filled <= len(cells) <= len(shape.kinds) and not header:
+                remarks.insert(0, number)
+        elif is_wordy(cells) and not shape.fits(lines[number]):
+            header.insert(0, number)
+        elif header or remarks:
+            break
+        else:
+            first = number
+    if header and (not remarks or len(heading_cells(lines[header[-1]], shape.separator)) >= shape.filled):
+        return first, header[-3:]
+    if not remarks and first < anchor and not shape.fits(lines[first]):
+        return first + 1, [first]  # such as time,1,2,3
+    return first, remarks[-2:]
+
+
+def _drop_footer(lines: Sequence[str], body: list[int], shape: _Shape) -> int:
+    """Take totals and closing remarks off the end of `body`, and count them."""
+    count = 0
+    while len(body) > 1 and count < _LONGEST_FOOTER:
+        line = lines[body[-1]]
+        kinds = [kind(cell) for cell in split(line, shape.separator) if cell.strip()]
+        worded = kinds[:1] == ["t"] and not shape.fits(line) and (shape.kinds[0] != "t" or len(kinds) < 3)
+        if kinds and not worded and not _SUMMARY.match(line):
+            break
+        count += bool(kinds)
+        body.pop()
+    return count
+
+
+def _name_columns(
+    path: Path, rows: list[list[str]], header: Sequence[int], shape: _Shape, given: Sequence[str]
+) -> tuple[list[Column], str]:
+    """The columns, and why they have only numbers for names if they do."""
+    least, most = len(shape.kinds.rstrip("e")), len(shape.kinds)
+    named = max(map(len, rows[-2:]), default=0)
+    own = headings(rows, named) if named else []
+    if given:
+        columns = [c for name in given for c in (own if name == "..." else headings([[name]], 1))]
+        if not shape.filled <= len(columns) <= most:
+            raise DataError(
+                f"--columns gives {len(columns)} names, but the rows of {path} have {least} cells."
+            )
+        return columns, ""
+    spare_words = named > most and shape.separator != SPACES and _are_notes(rows[-1][most:])
+    if shape.filled <= named <= most or spare_words:
+        return own, ""
+    numbered = [Column(str(index + 1)) for index in range(least)]
+    if 2 * named < least:
+        return numbered, " It has no header: name its columns with --columns, or use their numbers."
+    remedy = "Name every column with --columns."
+    if named == least - 1:
+        remedy = (
+            "If the first name is missing, pass --columns time,... (with the dots); if the last, ...,NAME."
+        )
+    if shape.separator == "," and named < least:
+        remedy += " Decimal commas need quotes or another separator."
+    return numbered, (
+        f" Its header on line {header[-1] + 1} has {named} names but its rows have {least} cells, so the "
+        f"names may be shifted and are not used. {remedy}"
+    )
+
+
+def _are_notes(names: Sequence[str]) -> bool:
+    return all(re.fullmatch(r"(comment|note|remark|event|label)s?", name, re.IGNORECASE) for name in names)
+
+
+def _even_rows(
+    path: Path, lines: Sequence[str], body: Sequence[int], shape: _Shape, named: int, width: int
+) -> tuple[bytes, list[int]]:
+    """The rows with `width` cells each, parted by U+001F; and the lines that were too short or long."""
+    rows, broken = [], []
+    for number in body:
+        cells = split(lines[number], shape.separator)
+        if len(cells) != width:
+            extra = [cell for cell in cells[max(named, shape.filled) :] if kind(cell) in "nd"]
+            if (len(cells) < shape.filled or extra) and any(map(str.strip, cells)):
+                broken.append(number + 1)
+                cells = []
+            cells = [*cells, *[""] * (width - len(cells))][:width]
+        rows.append("\x1f".join(cells))
+    if len(broken) > max(1, len(body) // 100):
+        count = len(split(lines[broken[0] - 1], shape.separator))
+        raise DataError(
+            f"Line {broken[0]} of {path} has {count} cells where most have {len(shape.kinds)}, and "
+            f"{len(broken) - 1} more lines are out of step. Give each row every cell, empty or not, and "
+            "quote any cell that holds the separator."
+        )
+    return "\n".join([*rows, ""]).encode(errors="replace"), broken
+
+
+def _load(content: bytes, width: int, indices: Sequence[int], decimal: str) -> list[np.ndarray]:
+    """Columns as numbers where every cell is plainly one, and otherwise as text."""
+    import pandas
+
+    def read(columns: Sequence[int], **options: object) -> "pandas.DataFrame":
+        return pandas.read_csv(
+            io.BytesIO(content),
+            sep="\x1f",
+            names=range(width),
+            usecols=columns,
+            index_col=False,
+            quoting=3,
+            skip_blank_lines=False,
+            keep_default_na=False,
+            low_memory=False,
+            **options,
+        )
+
+    found = {}
+    if decimal:
+        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], float_precision="round_trip")
+        found = {index: frame[index].to_numpy() for index in indices if frame[index].dtype.kind in "biuf"}
+    if rest := [index for index in indices if index not in found]:
+        frame = read(rest, dtype=object, na_filter=False)
+        found |= {index: frame[index].to_numpy(dtype=object) for index in rest}
+    return [found[index] for index in indices]

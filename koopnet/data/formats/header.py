@@ -1,0 +1,73 @@
+"""Column headings from the lines above a table's first row."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import accumulate
+
+from koopnet.data.formats.fields import SPACES, is_comment, kind, split, uncommented
+from koopnet.data.table import Column
+from koopnet.data.units import split_heading, stated, to_si
+
+_OTHER_UNITS = re.compile(
+    r"-|%|1|n/a|units?|[mkµ]?([VANWTgJ]|Nm|Hz|Pa)|°?[CK]|bar|psi|counts?|utc|.*/s.?", re.I
+)
+
+
+def heading_cells(line: str, separator: str) -> list[str]:
+    """The cells of a line that may be a header, without the empty ones at its end."""
+    line = uncommented(line) if is_comment(line) else line
+    cells = [cell.strip() for cell in split(line, separator)]
+    if separator == SPACES:
+        if other := next((mark for mark in ",;\t" if mark in line.strip()), None):
+            return heading_cells(line, other)
+        joined: list[str] = []
+        for cell in cells:  # in "t [s] x [m]" a unit belongs to the word before it
+            if joined and cell.startswith(("[", "(")) and not joined[-1].endswith(("]", ")")):
+                joined[-1] += f" {cell}"
+            else:
+                joined.append(cell)
+        cells = joined
+    while cells and not cells[-1]:
+        cells.pop()
+    return [re.sub(r"^'(?=\s*[=+\-@])", "", cell) for cell in cells]
+
+
+def is_wordy(cells: Sequence[str]) -> bool:
+    """Whether a line has more words than values."""
+    kinds = [kind(cell) for cell in cells if cell]
+    return 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    given = [cell for cell in cells if cell]
+    units = [c for c in given if c[0] + c[-1] in ("()", "[]") or to_si(c) or _OTHER_UNITS.fullmatch(c[:40])]
+    return 2 * len(units) >= len(given) > 0
+
+
+def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
+    """Columns from one to three header rows: groups above the names, and units below them."""
+    rows = [[*row, *[""] * (width - len(row))][:width] for row in rows]
+    units = [""] * width
+    if len(rows) > 1 and _is_units(rows[-1]) and 2 * sum(map(bool, rows[-2])) > width:
+        *rows, units = rows
+    main = max(reversed(range(len(rows))), key=lambda index: sum(map(bool, rows[index])))
+    above = rows[main - 1] if main and sum(map(bool, rows[main - 1])) > 1 else [""] * width
+    below = rows[main + 1] if main + 1 < len(rows) else [""] * width
+    if main and not any(above):  # a lone heading is a title, unless the name below it is missing
+        above = [cell if not name else "" for cell, name in zip(rows[main - 1], rows[main], strict=True)]
+    groups = accumulate(above, lambda last, cell: cell or last)
+    repeats = Counter(rows[main])
+
+    columns = []
+    for index, (name, group, under, unit) in enumerate(zip(rows[main], groups, below, units, strict=True)):
+        if not name:
+            name, group = above[index] or str(index + 1), ""
+        (bare, own_unit), (group, group_unit) = split_heading(name), split_heading(group)
+        aliases = [bare, name.partition(" - ")[0], under, split_heading(above[index])[0], unit]
+        aliases += [f"{group}{joint}{bare}" for joint in " _." if group]
+        aliases += [f"{bare}{joint}{under}" for joint in " _." if under]
+        shown = f"{group} {name}" if group and repeats[name] > 1 else name
+        unit = own_unit or stated(unit) or stated(under if to_si(under) else "") or group_unit
+        columns.append(Column(shown, tuple(alias for alias in aliases if alias), group, unit))
+    return columns

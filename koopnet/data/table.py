@@ -1,0 +1,67 @@
+"""What every format's reader returns: named columns, loaded on demand."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column's heading.
+
+    Attributes:
+        name: As the file writes it.
+        aliases: Other names that it answers to, such as the name without its unit.
+        group: The heading above it, or the variable that holds it.
+        unit: The unit that the heading states.
+        array: The names of the array that it is a column of.
+        inherited: It belongs to an enclosing variable, and can serve this table only as its times.
+    """
+
+    name: str
+    aliases: tuple[str, ...] = ()
+    group: str = ""
+    unit: str = ""
+    array: tuple[str, ...] = ()
+    inherited: bool = False
+
+
+@dataclass(eq=False)
+class Table:
+    """Columns that share their rows: a text file, a variable of a MAT file, a segment of an ephemeris.
+
+    Attributes:
+        path: The file.
+        columns: The headings.
+        load: The cells of the columns at some indices: numbers, date-times, or text as objects.
+        part: Which table of the file it is, where there may be several.
+        lines: The line of the file on which each row stands.
+        decimal: The file's decimal mark, or "" if its numbers leave that open.
+        roles: The columns of each role, where the format fixes them.
+        frames: The frames between which its attitude turns, where the format states them.
+        constants: Single numbers stored beside the columns.
+        hint: Why a column may seem to be missing.
+        remarks: What the reader skipped or assumed, with counts, for the report.
+    """
+
+    path: Path
+    columns: Sequence[Column]
+    load: Callable[[Sequence[int]], list[np.ndarray]]
+    part: str = ""
+    lines: np.ndarray | None = None
+    decimal: str = ""
+    roles: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    frames: str = ""
+    constants: Mapping[str, float] = field(default_factory=dict)
+    hint: str = ""
+    remarks: dict[str, int] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"{self.path}:{self.part}" if self.part else str(self.path)
+
+    def locate(self, row: int, column: str) -> str:
+        """The start of a sentence about one cell."""
+        where = f"Row {row + 1}" if self.lines is None else f"Line {self.lines[row]}"
+        return f'{where} of {self}, column "{column}",'
