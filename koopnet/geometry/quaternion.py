@@ -43,9 +43,13 @@ _PRODUCT = _TABLE.reshape(16, 4)
 _CONJUGATE = torch.tensor([1.0, -1.0, -1.0, -1.0], dtype=torch.float64)
 _SANDWICH = torch.einsum("ajk,kbi,b->abij", _TABLE, _TABLE, _CONJUGATE)[..., 1:, 1:].reshape(16, 9)
 _PRECEDENCE = torch.tensor([8.0, 4.0, 2.0, 1.0], dtype=torch.float64)
+_MANY = 1024  # numbers, from which on the cost is per flop after all
 
 
 def _outer(a: Tensor, b: Tensor) -> Tensor:
+    if a.numel() >= _MANY and a.shape == b.shape:  # with the batch innermost, the products are vectorised
+        a, b = a.movedim(-1, 0).contiguous(), b.movedim(-1, 0).contiguous()
+        return (a.unsqueeze(1) * b).flatten(0, 1).movedim(0, -1)
     return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
 
 

@@ -1,41 +1,47 @@
 """One-step pairs, as closed-form fits consume them: a chunk at a time, whatever the size of the data."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain, islice
 
 import torch
 from torch import Tensor
 
-from koopnet._distributed import ALONE, Team
+from koopnet._distributed import Team
 from koopnet.data import Trajectories
 from koopnet.errors import DataError, warn
 from koopnet.geometry import Signature
 
-_CHUNK = 2048
+_CHUNK = 4096
+_BLOCK = 16 * _CHUNK
 
 
-def pieces(data: Trajectories | Iterable[Trajectories], team: Team) -> Iterator[tuple[Trajectories, Team]]:
-    """The pieces that this process reads, each with the team that divides its rows.
+def deal(
+    data: Trajectories | Iterable[Trajectories], team: Team
+) -> tuple[Trajectories, Iterator[tuple[Trajectories, slice]]]:
+    """The first piece of the data, and this process's shares of it all, each a piece and rows of it.
 
-    Every process reads the first. The others are dealt out, and a sequence is asked only for one's own.
+    Shares are dealt out in turn, and are the same whatever the team's size: blocks of one `Trajectories`,
+    or the pieces of an iterable. A sequence is asked for its first piece and for one's own only.
     """
-    whole = [data] if isinstance(data, Trajectories) else data
-    if not isinstance(whole, Iterable):
+    if isinstance(data, Trajectories):
+        firsts = range(0, len(data.x), _BLOCK)[team.rank :: team.size]
+        return data, ((data, slice(first, first + _BLOCK)) for first in firsts)
+    if not isinstance(data, Iterable):
         raise DataError(f"Fit to Trajectories, or an iterable of them; got a {type(data).__name__}.")
-
-    def mine(index: int) -> bool:
-        return index == 0 or index % team.size == team.rank
-
-    if isinstance(whole, Sequence):
-        own: Iterable[Trajectories] = (whole[index] for index in range(len(whole)) if mine(index))
-    else:
-        own = (piece for index, piece in enumerate(whole) if mine(index))
-    count = 0
-    for count, piece in enumerate(own, 1):
-        if not isinstance(piece, Trajectories):
-            raise DataError(f"Each piece of the data must be Trajectories; got a {type(piece).__name__}.")
-        yield piece, team if count == 1 else ALONE
-    if not count:
+    pieces = iter(data)
+    head = list(islice(pieces, 1))
+    if not head:
         raise DataError("The data holds no pieces. If it is a generator, it is used up: make a new one.")
+    own: Iterable[Trajectories] = islice(chain(head, pieces), team.rank, None, team.size)
+    if isinstance(data, Sequence):
+        own = (data[index] if index else head[0] for index in range(team.rank, len(data), team.size))
+    return _checked(head[0]), ((_checked(piece), slice(None)) for piece in own)
+
+
+def _checked(piece: object) -> Trajectories:
+    if not isinstance(piece, Trajectories):
+        raise DataError(f"Each piece of the data must be Trajectories; got a {type(piece).__name__}.")
+    return piece
 
 
 def starts_on_both_sides(data: Trajectories) -> bool:
@@ -52,39 +58,32 @@ def starts_on_both_sides(data: Trajectories) -> bool:
     return False
 
 
-def stretches(
-    data: Trajectories, team: Team = ALONE, size: int = _CHUNK
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """This process's share of the rows: states (N + 1, n), the rows that begin a pair, and their inputs."""
-    for first in range(team.rank * size, len(data.x) - 1, team.size * size):
-        x = data.x[first : first + size + 1]
-        low, high = torch.searchsorted(data.first_rows, torch.tensor([first + 1, first + len(x)])).tolist()
-        paired = torch.ones(len(x) - 1, dtype=torch.bool)
-        paired[data.first_rows[low:high] - (first + 1)] = False
-        rows = paired.nonzero()[:, 0]
-        if len(rows):
-            yield x, rows, data.u[first : first + size].index_select(0, rows)
-
-
 def transitions(
     data: Trajectories,
     lift: Callable[[Tensor], Tensor] = lambda x: x,
     both_sides: bool | None = None,
-    team: Team = ALONE,
+    rows: slice = slice(None),
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Chunks of (lift(x), u, lift(next x)), each pair within one episode. A state is lifted once."""
+    """Chunks of (lift(x), u, lift(next x)), for the pairs that begin at `rows` and lie within one episode."""
     layout = data.signature.layout
     if both_sides is None:
         require_transitions(len(data.x) - len(data))
         both_sides = starts_on_both_sides(data)
-    for x, rows, u in stretches(data, team):
+    begin, end, _ = rows.indices(len(data.x) - 1)
+    for first in range(begin, end, _CHUNK):
+        last = min(first + _CHUNK, end)
+        low, high = torch.searchsorted(data.first_rows, torch.tensor([first + 1, last + 1])).tolist()
+        if high - low == last - first:
+            continue
+        paired = torch.ones(last - first, dtype=torch.bool)
+        paired[data.first_rows[low:high] - (first + 1)] = False
+        x, now = data.x[first : last + 1], paired.nonzero()[:, 0]
         signs = None if both_sides or not layout.rotations else layout.signs(x)
-        lifted = lift(x if signs is None else x * signs)
-        here = rows.to(lifted.device)
-        z, following = lifted.index_select(0, here), lifted[1:].index_select(0, here)
-        if signs is not None and (crossing := (signs[rows] != signs[rows + 1]).any(-1)).any():
-            following[crossing] = lift(x[rows[crossing] + 1] * signs[rows[crossing]])
-        yield z, u.to(z), following
+        lifted = lift(x if signs is None else x * signs)  # once, for both of a state's pairs
+        z, following = (side.index_select(0, now.to(side.device)) for side in (lifted, lifted[1:]))
+        if signs is not None and (crossing := (signs[now] != signs[now + 1]).any(-1)).any():
+            following[crossing] = lift(x[now[crossing] + 1] * signs[now[crossing]])
+        yield z, data.u[first:last].index_select(0, now).to(z), following
 
 
 def require_transitions(count: int) -> None:
@@ -102,9 +101,9 @@ class Excitation:
         self._still = self._names
 
     def add(self, x: Tensor, u: Tensor) -> None:
-        """Take in states (N, n) and inputs (M, m)."""
+        """Take in states (N, n) and inputs (N, m)."""
         if self._still:
-            self._extend(torch.cat([torch.stack([v.amin(0), v.amax(0)]) for v in (x, u)], -1))
+            self._extend(torch.cat([x, u], -1).cpu())
 
     def pool(self, team: Team) -> None:
         """Take in what a team's other processes saw."""
@@ -126,8 +125,7 @@ class Excitation:
 
 def warn_if_unexcited(data: Trajectories) -> None:
     """Name the states and inputs that never move."""
-    require_transitions(len(data.x) - len(data))
     excitation = Excitation(data.signature)
-    for x, _, u in stretches(data):
+    for x, u, _ in transitions(data):
         excitation.add(x, u)
     excitation.warn()

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from koopnet._distributed import Team, team
+from koopnet._distributed import team
 from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
@@ -19,10 +19,9 @@ from koopnet.geometry import Signature
 from koopnet.models._rollout import linear_rollout
 from koopnet.models._transitions import (
     Excitation,
-    pieces,
+    deal,
     require_transitions,
     starts_on_both_sides,
-    stretches,
     transitions,
 )
 from koopnet.models.base import Model
@@ -32,7 +31,6 @@ from koopnet.observables import Observables
 
 RIDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _UNVALIDATED_RIDGE = 1e-12
-_SURVEY_CHUNK = 16_384
 
 
 class StateSpace(NamedTuple):
@@ -155,35 +153,41 @@ class KoopmanModel(Model):
 
     def least_squares(self, train: Trajectories) -> LeastSquares:
         """The one-step regression of z⁺ - z on the regressors, so a ridge pulls towards holding still."""
-        problem = LeastSquares(self.K.shape[1], self.K.shape[0])
-        self._add_rows(problem, train, None, team())
-        problem.pool(team())
-        return problem
+        _, shares = deal(train, team())
+        both_sides = starts_on_both_sides(train)
+        return self._regress(self._rows(piece, rows, both_sides) for piece, rows in shares)
 
     @torch.no_grad()
-    def _add_rows(
-        self, problem: LeastSquares, data: Trajectories, both_sides: bool | None, share: Team
-    ) -> None:
-        for z, u, following in transitions(data, lambda x: self.lift(x.to(self._like)), both_sides, share):
-            problem.add(self.regressors(z, u), following.sub_(z))
+    def _regress(self, shares: Iterable[Iterable[tuple[Tensor, Tensor]]]) -> LeastSquares:
+        problem = LeastSquares.of_shares(self.K.shape[1], self.K.shape[0], shares, team())
+        require_transitions(problem.rows)
+        return problem
+
+    def _rows(self, data: Trajectories, rows: slice, both_sides: bool) -> Iterator[tuple[Tensor, Tensor]]:
+        for z, u, following in transitions(data, lambda x: self.lift(x.to(self._like)), both_sides, rows):
+            yield self.regressors(z, u), following.sub_(z)
 
     def _read(self, train: Trajectories | Iterable[Trajectories]) -> tuple[LeastSquares, int]:
         """One pass over the data: its regression, and how many of its episodes hold no step."""
-        problem, excitation = LeastSquares(self.K.shape[1], self.K.shape[0]), Excitation(self.signature)
-        crew, both_sides, too_short = team(), None, 0
-        for piece, share in pieces(train, crew):
+        crew, excitation, too_short = team(), Excitation(self.signature), 0
+        first, shares = deal(train, crew)
+        self.check_data(first)
+        self.info, both_sides = {}, starts_on_both_sides(first)
+        self.observables.calibrate(first.x.to(self._like))
+        self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
+        p, m = self.B.shape
+
+        def surveyed(piece: Trajectories, rows: slice) -> Iterator[tuple[Tensor, Tensor]]:
+            nonlocal too_short
             self.check_data(piece)
-            if both_sides is None:
-                self.info, both_sides = {}, starts_on_both_sides(piece)
-                self.observables.calibrate(piece.x.to(self._like))
-                self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
-            for x, _, u in stretches(piece, share, _SURVEY_CHUNK):
+            too_short += 0 if rows.start else piece.too_short(1)
+            for regressors, increments in self._rows(piece, rows, both_sides):
+                x, u = regressors[:, : self.layout.size], regressors[:, p : p + m]
                 self.note_range(x, u)
                 excitation.add(x, u)
-            self._add_rows(problem, piece, both_sides, share)
-            too_short += piece.too_short(1) if share.rank == 0 else 0
-        problem.pool(crew)
-        require_transitions(problem.rows)
+                yield regressors, increments
+
+        problem = self._regress(surveyed(*share) for share in shares)
         excitation.pool(crew)
         excitation.warn()
         boxes = [box for box in crew.gather(self.info.get("range")) if box]
@@ -230,7 +234,7 @@ class KoopmanModel(Model):
                 if error < 0.99 * least:  # a near tie goes to the better-conditioned model
                     best, least = candidate, error
         best = team().agree(best)  # machines may round differently
-        self.set_increment(team().agree(problem.solve(best).cpu()).to(self.K))
+        self.set_increment(team().agree(problem.solve(best)))
         self.info["fit"] = {
             "ridge": best,
             "rank": problem.rank,
