@@ -29,4 +29,21 @@ models:
     hidden: [128, 128]
     training: {horizon: 4, epochs: 25, batches: 120, batch_size: 96, learning_rate: 0.01}
 
-  lti: {type: lti}
+  lti: {type: lti, fit: {ridge: 0.0}}
+
+controllers:
+  # Figure 5. The paper gives no weights or horizon.
+  detumble:
+    type: linear-mpc
+    model: linear-41
+    weights: {rate: 1.0}
+    input_weights: 1000.0  # a full torque costs as much as a rate of 0.03 rad/s
+    input_limits: 0.001
+    horizon: 20
+    terminal_steps: 0  # the paper has no terminal cost
+
+trial:
+  steps: 100
+  starts: 100
+  tolerance: {rate: 0.001}  # rad/s
+  method: euler

@@ -2,8 +2,20 @@
 
 from koopnet.control.base import Controller
 from koopnet.control.condensed import MPCSolution
+from koopnet.control.linear_mpc import LinearMPC
 from koopnet.control.loop import ClosedLoop, closed_loop
 from koopnet.control.mpc import MPC, solve_mpc
+from koopnet.control.nonlinear_mpc import NonlinearMPC
 from koopnet.control.status import Status
 
-__all__ = ["MPC", "ClosedLoop", "Controller", "MPCSolution", "Status", "closed_loop", "solve_mpc"]
+__all__ = [
+    "MPC",
+    "ClosedLoop",
+    "Controller",
+    "LinearMPC",
+    "MPCSolution",
+    "NonlinearMPC",
+    "Status",
+    "closed_loop",
+    "solve_mpc",
+]

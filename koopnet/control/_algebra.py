@@ -19,6 +19,11 @@ def namespace(like: Array) -> Any:
     return torch if isinstance(like, Tensor) else np
 
 
+def as_array(value: Array) -> Array:
+    """A tensor as a NumPy array, without its gradient; anything else as it is."""
+    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+
+
 def zeros(like: Array, *shape: int) -> Array:
     return like.new_zeros(shape) if isinstance(like, Tensor) else np.zeros(shape)
 

@@ -46,8 +46,8 @@ class _Implicit(torch.autograd.Function):
         status = ctx.solution.status
         if status.any() and (used := status * ((on_u != 0).any(2).any(1) | (on_x != 0).any(2).any(1))).any():
             raise SolverError(
-                f"The loss depends on an MPC problem that was not solved, and so has no gradient. {explain(used)} "
-                "Or leave such problems out of the loss, by their status."
+                "The loss depends on an MPC problem that was not solved, and so has no gradient. "
+                f"{explain(used)} Or leave such problems out of the loss, by their status."
             )
         adjoint = _Adjoint(ctx.problem, ctx.condensed, ctx.solution, on_u, on_x)
         found = [

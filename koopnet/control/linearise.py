@@ -25,7 +25,7 @@ def smooth_step(model: Model, points: Tensor) -> Tensor:
 
 
 def differentiate(function: Callable[[Array], Array], points: Array, step: float) -> tuple[Array, Array]:
-    """The values (..., k) and Jacobians (..., k, d) at points (..., d), by forward differences in one call."""
+    """Values (..., k) and Jacobians (..., k, d) at points (..., d), by forward differences in one call."""
     size = points.shape[-1]
     offsets = zeros(points, size + 1, size)
     offsets[1:] = identity(points, size)
@@ -61,7 +61,7 @@ class Equilibrium(NamedTuple):
 
 def equilibrium(model: Model, objective: Objective) -> Equilibrium:
     """The input, and the unweighted components, that come nearest to holding the weighted ones on target."""
-    x, n = objective.target.double(), model.layout.size
+    x, n = objective.target.double() * model.layout.signs(objective.target), model.layout.size
     u, free = x.new_zeros(len(model.signature.inputs)), (objective.weights == 0).to(x)
     cheapness = objective.R().diag().to(x) ** -0.5
     damping = torch.cat([torch.full_like(x, _STATE_DAMPING), torch.full_like(u, _INPUT_DAMPING)]).diag()
@@ -72,4 +72,6 @@ def equilibrium(model: Model, objective: Objective) -> Equilibrium:
         response = -scale[:, None] * torch.linalg.solve(J.T @ J + damping, J.T)
         change = response @ (following - x)
         x, u = model.layout.project(x + change[:n]), u + change[n:]
+        if (change.abs() <= 1e-9 * (1 + torch.cat([x, u]).abs())).all():
+            break
     return Equilibrium(x, u, response)

@@ -62,7 +62,11 @@ class Objective(nn.Module):
 
     @target.setter
     def target(self, target: Named) -> None:
-        self._target = _state(self.layout, {} if target is None else target).to(self._target)
+        self._target = named_state(self.layout, {} if target is None else target, "target").to(self._target)
+
+    def weighs(self, name: str) -> bool:
+        """Whether any of this part or component has a weight."""
+        return bool(self.weights[_in_state(self.layout)(name)].any())
 
     def Q(self, size: int | None = None) -> Tensor:
         """diag(w), padded with zeros to the `size` of a lifted state that begins with x."""
@@ -99,6 +103,14 @@ def state_bounds(layout: StateLayout, limits: Named) -> tuple[Tensor, Tensor]:
                 "other parts to bound, as in {rate: 0.2}."
             )
     return lower, upper
+
+
+def state_penalties(layout: StateLayout, soft: Named) -> Tensor:
+    """The cost (n,) of crossing each state limit by 1. What a dict leaves out is infinite: a hard limit."""
+    penalties = _fill(soft, "soft", layout.size, _in_state(layout), math.inf)
+    if not (penalties > 0).all():
+        raise ArgumentError(f"soft must be above zero; got {soft!r:.80}.")
+    return penalties
 
 
 def _in_state(layout: StateLayout) -> Callable[[str], list[int]]:
@@ -163,19 +175,20 @@ def _bounds(limits: Named, name: str, size: int, find: Callable[[str], list[int]
     return bounds[0], bounds[1]
 
 
-def _state(layout: StateLayout, target: Named) -> Tensor:
+def named_state(layout: StateLayout, target: Named, name: str) -> Tensor:
+    """A checked state (n,), given whole or as a dict. What a dict leaves out is at rest at the identity."""
     poses = {f"{part.name}_position": part for part in layout.of_kind("dual_quaternion")}
     positions = {}
     if isinstance(target, Mapping):
         positions = {
-            key: _numbers(value, f"target.{key}", 3) for key, value in target.items() if key in poses
+            key: _numbers(value, f"{name}.{key}", 3) for key, value in target.items() if key in poses
         }
         target = {key: value for key, value in target.items() if key not in poses}
-    x = _fill(target, "target", layout.size, _in_state(layout), layout.origin())
+    x = _fill(target, name, layout.size, _in_state(layout), layout.origin())
     for key, position in positions.items():
         x[layout.slices[poses[key].name]] = dual_quaternion.from_pose(
             layout.attitude(x, poses[key]), position
         )
-    check_finite(x, "target")
-    layout.check_rotations(x, "target")
+    check_finite(x, name)
+    layout.check_rotations(x, name)
     return layout.project(x)

@@ -1,0 +1,132 @@
+"""MPC on any model, by successive linearisation."""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopnet._arrays import Array, check_count
+from koopnet._program import Untraceable, trace
+from koopnet._registry import register
+from koopnet.control._algebra import apply, namespace, zeros
+from koopnet.control.linearise import difference_step, differentiate, smooth_step
+from koopnet.control.objective import Named
+from koopnet.control.predictive import Design, PredictiveController
+from koopnet.control.status import Status
+from koopnet.errors import ArgumentError
+from koopnet.models import Model
+
+_CHUNK = 1024
+
+
+@register("mpc")
+class NonlinearMPC(PredictiveController):
+    """MPC on any model. Each step linearises it along the last plan, and solves one QP for the next plan.
+
+    This is the real-time iteration: the plan converges over successive steps, not within one. So an input
+    depends on the earlier calls, and a new run needs `reset`. The other arguments are `LinearMPC`'s.
+
+    Args:
+        iterations: How many times each step linearises and solves.
+        disturbance_gain: Above 0, tracking is free of offset under a constant disturbance or model error.
+            Each step, this fraction (at most 1) of the prediction's error is added to an estimate of it.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        weights: Named = 1.0,
+        input_weights: Named = 1.0,
+        target: Named = None,
+        horizon: int = 20,
+        input_limits: Named = None,
+        input_rate_limits: Named = None,
+        state_limits: Named = None,
+        soft: Named = None,
+        terminal_steps: int = 100,
+        iterations: int = 1,
+        disturbance_gain: float = 0.0,
+    ) -> None:
+        limits = (input_limits, input_rate_limits, state_limits, soft)
+        super().__init__(model, weights, input_weights, target, horizon, *limits, terminal_steps)
+        check_count(iterations, "iterations", most=100)
+        if not isinstance(disturbance_gain, Real) or not 0 <= float(disturbance_gain) <= 1:
+            raise ArgumentError(f"disturbance_gain must be a number from 0 to 1; got {disturbance_gain!r}.")
+        self.iterations, self.disturbance_gain = iterations, disturbance_gain
+        size = self.layout.size + len(self.signature.inputs)
+        self._members, self._identity = np.zeros((size, size)), np.zeros(size)
+        for where in (self.layout.slices[part.name] for part in self.layout.rotations):
+            self._members[where.start : where.start + 4, where], self._identity[where.start] = 1, 1
+
+    def _prepare(self, design: Design, earlier: Any) -> Callable[[np.ndarray], np.ndarray]:  # noqa: ARG002
+        """The model's step on arrays (..., n + m), without torch if it can be traced."""
+        if earlier is not None:
+            return earlier
+        step, size = partial(smooth_step, self.model), len(self._identity)
+        try:
+            on_columns = trace(step, size).on_columns()
+        except Untraceable:
+            return torch.no_grad()(
+                lambda points: step(torch.from_numpy(points).to(self.model._like.device)).cpu().numpy()
+            )
+
+        def traced(points: np.ndarray) -> np.ndarray:
+            columns = points.reshape(-1, size).T
+            chunks = [on_columns(columns[:, i : i + _CHUNK]) for i in range(0, columns.shape[1], _CHUNK)]
+            return np.concatenate(chunks, 1).T.reshape(*points.shape[:-1], -1)
+
+        return traced
+
+    def _sides(self, x: Array, reference: Array) -> Array:
+        """±1 per component, to put each rotation of x on the side of `reference`. Ties go either way."""
+        members = self._members[: x.shape[-1], : x.shape[-1]]
+        if isinstance(x, Tensor):
+            members, reference = (torch.as_tensor(value).to(x) for value in (members, reference))
+        return 1 - 2 * ((x * reference) @ members < 0)
+
+    def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
+        xp, values, p, n = namespace(features), self._memory.values, design.problem, self.layout.size
+        x = (features * self._sides(features, design.steady.x))[:, None]
+        cold = xp.concatenate([x, p.u_target + zeros(x, len(x), 1, 1)], -1)
+        disturbance = values.get("disturbance", zeros(x, 1, 1, n))
+        if "plan" in values:
+            plan = xp.where(values["trusted"], values["plan"], cold)
+            sides = self._sides(plan[:, :1, :n], x)
+            states, inputs = plan[..., :n] * sides, plan[..., n:]
+            disturbance = disturbance * sides + self.disturbance_gain * (x - states[:, :1])
+        else:
+            plan = cold + zeros(x, self.horizon, 1)
+            states, inputs = plan[..., :n], plan[..., n:]
+        p = p._replace(x0=x)
+        if self.disturbance_gain:
+            moved = disturbance @ design.steady.response.T
+            held = xp.clip(design.steady.u + moved[..., n:], p.u_min, p.u_max)
+            p = p._replace(reference=p.reference + moved[..., :n], u_target=held)
+        states = states[:, 1:]
+        for iteration in range(self.iterations):
+            points = xp.concatenate([xp.concatenate([x, states], 1), inputs], -1)
+            following, jacobian = self._linearise(points)
+            c = following - apply(jacobian, points) + disturbance
+            last = iteration == self.iterations - 1
+            found = self._solve(p._replace(A=jacobian[..., :n], B=jacobian[..., n:], c=c), advance=last)
+            states, inputs = found.x[:, 1:-1], found.u
+        values["plan"] = xp.concatenate(
+            [found.x[:, 1:], xp.concatenate([inputs[:, 1:], inputs[:, -1:]], 1)], -1
+        )
+        values["trusted"] = ((found.status == Status.SOLVED) | (found.status == Status.INFEASIBLE))[
+            :, None, None
+        ]
+        values["disturbance"] = xp.where(values["trusted"], disturbance, 0.0)
+        return found.u, found.status
+
+    def _linearise(self, points: Array) -> tuple[Array, Array]:
+        """`linearise` of (x, u) side by side, on arrays as well as tensors."""
+        step = partial(smooth_step, self.model) if isinstance(points, Tensor) else self._ready().prepared
+        sides = self._sides(points, self._identity)
+        following, jacobian = differentiate(step, points * sides, difference_step(self.model))
+        rows = sides[..., : self.layout.size]
+        return following * rows, jacobian * (rows[..., None] * sides[..., None, :])
