@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from koopnet.geometry import _series
+from koopnet.geometry._outer import outer
 
 __all__ = [
     "angle_between",
@@ -43,19 +44,11 @@ _PRODUCT = _TABLE.reshape(16, 4)
 _CONJUGATE = torch.tensor([1.0, -1.0, -1.0, -1.0], dtype=torch.float64)
 _SANDWICH = torch.einsum("ajk,kbi,b->abij", _TABLE, _TABLE, _CONJUGATE)[..., 1:, 1:].reshape(16, 9)
 _PRECEDENCE = torch.tensor([8.0, 4.0, 2.0, 1.0], dtype=torch.float64)
-_MANY = 1024  # numbers, from which on the cost is per flop after all
-
-
-def _outer(a: Tensor, b: Tensor) -> Tensor:
-    if a.numel() >= _MANY and a.shape == b.shape:  # with the batch innermost, the products are vectorised
-        a, b = a.movedim(-1, 0).contiguous(), b.movedim(-1, 0).contiguous()
-        return (a.unsqueeze(1) * b).flatten(0, 1).movedim(0, -1)
-    return (a.unsqueeze(-1) * b.unsqueeze(-2)).flatten(-2)
 
 
 def multiply(a: Tensor, b: Tensor) -> Tensor:
     """The Hamilton product a b."""
-    terms = _outer(a, b)
+    terms = outer(a, b)
     return terms @ _PRODUCT.to(terms)
 
 
@@ -141,16 +134,16 @@ def slerp(a: Tensor, b: Tensor, fraction: Tensor) -> Tensor:
 
 def to_matrix(q: Tensor) -> Tensor:
     """The body-to-reference rotation matrices of unit quaternions, shape (..., 3, 3)."""
-    return (_outer(q, q) @ _SANDWICH.to(q)).unflatten(-1, (3, 3))
+    return (outer(q, q) @ _SANDWICH.to(q)).unflatten(-1, (3, 3))
 
 
 def from_matrix(matrix: Tensor) -> Tensor:
     """Unit quaternions, with a non-negative scalar, of rotation matrices (..., 3, 3)."""
     # 4 q q' is affine in the matrix. Its row with the largest diagonal is the best-conditioned multiple of q.
     entries = (matrix.flatten(-2) @ _SANDWICH.to(matrix).T).unflatten(-1, (4, 4))
-    outer = (entries + entries.mT) / 2 + torch.eye(4, dtype=matrix.dtype, device=matrix.device)
-    best = outer.diagonal(dim1=-2, dim2=-1).argmax(-1)
-    q = normalise(torch.take_along_dim(outer, best[..., None, None], dim=-2).squeeze(-2))
+    square = (entries + entries.mT) / 2 + torch.eye(4, dtype=matrix.dtype, device=matrix.device)
+    best = square.diagonal(dim1=-2, dim2=-1).argmax(-1)
+    q = normalise(torch.take_along_dim(square, best[..., None, None], dim=-2).squeeze(-2))
     return q * hemisphere(q)
 
 

@@ -53,7 +53,7 @@ class HeldInputIntegrator:
             self._check_field(x)
         x = self.system.layout.project(self._fixed(x) if self.method in FIXED else self._adaptive(x))
         self.elapsed += self.dt
-        if not x.isfinite().all():
+        if not x.detach().sum().isfinite() and not x.isfinite().all():  # the sum is quicker to check
             raise SimulationError(
                 f"The state{_which(~x.isfinite().all(-1))} stopped being finite by t = {self.elapsed:.6g}. "
                 f"The solution blows up, or {self.method} is unstable at this step: try the default method.",
@@ -76,7 +76,8 @@ class HeldInputIntegrator:
 
     def _fixed(self, x: Tensor) -> Tensor:
         grid = torch.linspace(0, self.dt, self.substeps + 1, dtype=x.dtype, device=x.device)
-        return x + odeint(self, torch.zeros_like(x), grid, method=self.method)[-1]
+        field = self if self.substeps > 1 else self.__call__  # one step has nothing to check on the way
+        return x + odeint(field, torch.zeros_like(x), grid, method=self.method)[-1]
 
     def _adaptive(self, x: Tensor) -> Tensor:
         span = torch.tensor([0, self.dt], dtype=torch.float64, device=x.device)

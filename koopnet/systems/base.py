@@ -1,6 +1,7 @@
 """What every plant offers."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -56,6 +57,14 @@ class System(nn.Module):
     def clearances(self, x: Tensor) -> dict[str, Tensor]:  # noqa: ARG002
         """Margins, each of shape (...), that end a simulation when negative. Keys say what happened."""
         return {}
+
+    def compile(self, *args: Any, **kwargs: Any) -> None:
+        """Compile `vector_field` in place, with the arguments of `torch.compile`.
+
+        The next call takes tens of seconds and needs a C++ compiler, so it pays only on long simulations
+        of a plant whose dynamics are many small operations.
+        """
+        self.vector_field = torch.compile(self.vector_field, *args, **kwargs)  # type: ignore[method-assign]
 
     def signature(self, dt: float) -> Signature:
         """The signature of this plant sampled every `dt`."""
