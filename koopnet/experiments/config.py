@@ -12,6 +12,7 @@ from koopnet._registry import suggestion
 from koopnet._settings import Settings
 from koopnet._yaml import read_yaml
 from koopnet.errors import ConfigError
+from koopnet.experiments.processes import DistributedSettings
 
 if TYPE_CHECKING:
     from koopnet.experiments.folder import RunFolder
@@ -34,6 +35,7 @@ class Experiment(Settings):
     kind: str
     description: str = ""
     seed: int = Field(0, ge=0, lt=2**32)
+    distributed: DistributedSettings = DistributedSettings()
 
     def check(self) -> None:
         """Raise for any mistake that can be found quickly, before a folder is made."""

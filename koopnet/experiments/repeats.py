@@ -36,6 +36,8 @@ def run_seeds(
         raise ConfigError(f"Give two or more different seeds; got {list(seeds)}.")
     values = config.model_dump(mode="json")
     runs = {Path(out) / f"seed-{seed}": load_config(values, {"seed": seed}) for seed in seeds}
+    if config.distributed.machines > 1:
+        raise ConfigError("Several seeds run on one machine. Across machines, start each seed by itself.")
     for folder, seeded in runs.items():
         check_claim(folder, seeded, overwrite, resume)
     results = []

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -185,8 +184,7 @@ class StateLayout:
         The side is that nearer `reference`, or by default the identity. A half turn is settled the same way
         for q and -q.
         """
-        shape = x.shape if reference is None else np.broadcast_shapes(x.shape, reference.shape)
-        signs = x.new_ones(shape)
+        signs = torch.ones_like(x if reference is None else x + reference)
         for part in self.rotations:
             q = self.attitude(x.detach(), part)
             if reference is not None:
