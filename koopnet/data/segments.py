@@ -1,0 +1,85 @@
+"""Where a series of attitudes or directions is not continuous motion: gaps, held values and jumps.
+
+Times increase, and values are finite. A step is the way from one of N samples to the next, and its turn is
+its rotation vector, so turns have shape (N - 1, 3).
+"""
+
+import numpy as np
+import torch
+from scipy.ndimage import percentile_filter
+from torch import Tensor
+
+from koopnet.geometry import quaternion
+
+_LONGEST = 3.5  # usual steps that can be bridged
+_LEAST_JUMP = 0.01  # rad
+_BLOCK = 8192  # rows whose temporaries fit in the cache
+
+
+def turns_of(q: Tensor) -> Tensor:
+    """The turns (N - 1, 3) between unit quaternions (N, 4), in the body frame. Signs do not matter."""
+    pairs = zip(q[:-1].split(_BLOCK), q[1:].split(_BLOCK), strict=True)
+    return torch.cat(
+        [quaternion.to_rotation_vector(quaternion.multiply(quaternion.conjugate(a), b)) for a, b in pairs]
+    )
+
+
+def last_at_each_time(t: np.ndarray) -> np.ndarray:
+    """Marks the rows to keep, shape (N,), of sorted times that may repeat."""
+    return np.diff(t, append=np.inf) > 0
+
+
+def gaps(t: np.ndarray, step: float | np.ndarray, max_gap: float | None = None) -> np.ndarray:
+    """Marks the steps longer than `max_gap`, or by default than 3.5 times the usual `step`."""
+    return np.diff(t) > (max_gap or _LONGEST * step) * (1 + 1e-9)
+
+
+def held(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Marks the rows, shape (N,), that repeat the row before because the sensor gave no new value.
+
+    A body at rest repeats its attitude too. It stops and starts by steps like those beside them, or by the
+    last digit, whereas a stale value is followed by a step that catches up.
+    """
+    angle, stale = _length(turns), np.zeros(len(t), bool)
+    moves = np.flatnonzero(angle > 1e-14)
+    if len(moves) in (0, len(angle)):
+        return stale
+    angle, steps = angle[moves], np.diff(t)[moves]
+    repeats = np.diff(moves, prepend=-1) - 1
+    speed = angle / np.diff(t[np.append(0, moves + 1)])
+    catches_up = angle > 1.5 * steps * np.append(speed[1:], speed[-1])
+    # Rounding leaves changes of about one size; ZOH at a slower rate leaves them evenly spaced instead.
+    usual = percentile_filter(repeats, 50, 9, mode="mirror")
+    regular = (usual > 0) & (np.abs(repeats - usual) <= 1) & (len(moves) > 4)
+    resolved = angle > min(_LEAST_JUMP, 4 * np.quantile(angle, 0.02))
+    moving = np.append(False, repeats[:-1] == 0) & np.append(repeats[1:] == 0, False)
+    frozen = (catches_up & (resolved | regular | (moving & (repeats > 2)))) | (moving & (repeats <= 2))
+    stale[1 : moves[-1] + 2] = np.repeat(frozen, repeats + 1)
+    stale[moves + 1] = False
+    # Nothing follows the last run, so it is stale if the body was in full motion when it began.
+    stale[moves[-1] + 2 :] = frozen[-1] or (repeats[-1] == 0 and angle[-1] > 0.5 * np.median(angle))
+    return stale
+
+
+def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Marks the steps whose turn none of the rates around them explains, even with the clock a step off."""
+    if len(turns) < 3:
+        return np.zeros(len(turns), bool)
+    steps = np.diff(t)
+    rates = turns / steps[:, None]
+    beside = np.stack([np.arange(len(turns)) + shift for shift in (-1, 1, -2, 2)])
+    changes = _length(np.diff(rates, axis=0))
+    usual = percentile_filter(np.append(changes, changes[-1]), 70, 21, mode="mirror")
+    allowed = np.maximum(_LEAST_JUMP, 6 * usual * steps)
+    found = _length(turns) > allowed
+    for others in beside:
+        rows = np.flatnonzero(found & (others >= 0) & (others < len(turns)))
+        rate, turn = rates[others[rows]], turns[rows]
+        duration = (rate * turn).sum(-1) / np.maximum((rate * rate).sum(-1), 1e-300)
+        duration = duration.clip(0, steps[rows] + 1.1 * steps[others[rows]])
+        found[rows] = _length(turn - duration[:, None] * rate) > allowed[rows]
+    return found
+
+
+def _length(vectors: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("ij,ij->i", vectors, vectors))

@@ -1,0 +1,232 @@
+"""What both estimators share: checking samples, cutting them into segments, and gathering the results."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.ndimage import median_filter
+from torch import Tensor
+
+from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_positive
+from koopnet.data import segments
+from koopnet.errors import ArgumentError, DataError, warn
+from koopnet.estimation._cosine import Grid
+from koopnet.estimation._penalty import Penalty
+
+UNKNOWN = "No rate is known"
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Estimated angular velocity. For a batch, every attribute but `counts` has the batch's leading shape.
+
+    Attributes:
+        omega: The body rate in rad/s at each time, shape (N, 3). NaN where it is unknown.
+        std: The standard error of `omega`, shape (N, 3).
+        sigma: The strength in rad/√s of the diffusion that would explain the samples' quadratic variation.
+        alpha: The strength of the penalty, in s². Motion at 1/√α rad/s is halved.
+        order: Which derivative of the rate was penalised.
+        modes: The number of cosines on the longest segment.
+        segment: The number of the unbroken segment of each row, or -1 where the rate is unknown, shape (N,).
+        counts: How many rows were not used because they were "missing", "repeated" in time, "held" or
+            "alone" between breaks; at how many "gaps" and "jumps" the rest were split; and how many rows are
+            "unknown" in the end. A repeated or briefly held row gets the rate at its time.
+    """
+
+    omega: Array
+    std: Array
+    sigma: Array
+    alpha: Array
+    order: Array
+    modes: Array
+    segment: Array
+    counts: dict[str, int]
+
+
+class Segment(NamedTuple):
+    """Two or more samples of continuous motion, and the turns between them, shape (N - 1, ..., 3)."""
+
+    grid: Grid
+    values: Tensor
+    turns: Tensor
+
+
+class Fit(NamedTuple):
+    """Each segment's rate and standard error at the edges of its cells, and how they were found."""
+
+    omega: list[Tensor]
+    std: list[Tensor]
+    sigma: Tensor
+    penalty: Penalty
+
+
+def unit(vectors: Tensor) -> Tensor:
+    """Unit vectors, and NaN with no gradient for those that are zero or not finite."""
+    length = torch.linalg.vector_norm(vectors.detach(), dim=-1, keepdim=True)
+    usable = (length > 0) & (length < math.inf)
+    safe = torch.where(usable, vectors, 1.0)
+    return torch.where(usable, safe / torch.linalg.vector_norm(safe, dim=-1, keepdim=True), math.nan)
+
+
+def times_of(t: Array) -> np.ndarray:
+    """Times (..., N) in double precision, whatever that of the samples."""
+    if isinstance(t, np.ndarray) and t.dtype.kind in "mM":
+        raise ArgumentError('t must be in seconds. Pass (t - t[0]) / np.timedelta64(1, "s").')
+    times = as_tensor(t, "t")
+    if times.requires_grad:
+        raise ArgumentError("Rates are differentiable in the samples, but not in t. Pass t.detach().")
+    if times.ndim == 0:
+        raise ArgumentError("t must hold the time of each sample, shape (N,); got one number.")
+    return times.cpu().double().numpy()
+
+
+def kind_of(t: Array, samples: Array) -> Kind:
+    """The samples decide the precision: times often need more."""
+    return replace(Kind.of(samples, t), dtype=Kind.of(samples).dtype)
+
+
+def longest(parts: Sequence[Segment]) -> Grid:
+    return max((part.grid for part in parts), key=lambda grid: grid.duration)
+
+
+def variation(parts: Sequence[Segment], freedom: int) -> Tensor:
+    """σ from the quadratic variation of turns with this many free components.
+
+    Differencing neighbouring rates first takes out the drift, which would add |ω|² times the step to σ².
+    """
+    terms = []
+    for part in parts:
+        steps = torch.from_numpy(np.diff(part.grid.t))[:, None]
+        terms.append((part.turns.flatten(1) / steps).diff(dim=0) / (1 / steps[1:] + 1 / steps[:-1]).sqrt())
+    changes = torch.cat(terms)
+    return torch.linalg.vector_norm(changes) / math.sqrt(freedom * max(len(changes), 1))
+
+
+def estimate(
+    kind: Kind,
+    t: np.ndarray,
+    values: Tensor,
+    axes: int,
+    turns_of: Callable[[Tensor], Tensor],
+    fit: Callable[[list[Segment]], Fit],
+    max_gap: float | None,
+) -> Rates:
+    """Run `fit` on the segments of each series in a batch. A sample takes up the last `axes` of `values`."""
+    if max_gap is not None:
+        check_positive(max_gap, "max_gap")
+    shape = values.shape[-axes - 1 :]
+    batch = broadcast_batch(t=t.shape[:-1], samples=values.shape[: -axes - 1])
+    if not batch.numel() or shape[0] < 2:
+        raise DataError(f"A rate needs two samples or more; got shape {tuple(values.shape)}.")
+    counts: Counter[str] = Counter()
+    results = [
+        _one(times, series, turns_of, fit, max_gap, counts)
+        for times, series in zip(
+            np.broadcast_to(t, (*batch, shape[0])).reshape(-1, shape[0]),
+            values.expand(*batch, *shape).reshape(-1, *shape),
+            strict=True,
+        )
+    ]
+    omega, std, sigma, alpha, order, modes, segment = (
+        torch.stack(field).reshape((*batch, *field[0].shape)) for field in zip(*results, strict=True)
+    )
+    if lost := counts["unknown"] - counts["missing"]:
+        warn(
+            f"{UNKNOWN} at {lost:,} rows that repeat a stale value or stand alone. They are NaN; see .counts."
+        )
+
+    def plain(value: Tensor) -> Array:
+        return value.item() if not value.ndim else value.numpy() if kind.numpy else value.to(kind.device)
+
+    sigma = plain(sigma) if kind.numpy else kind.restore(sigma)
+    return Rates(
+        kind.restore(omega),
+        kind.restore(std),
+        sigma,
+        *map(plain, (alpha, order, modes, segment)),
+        dict(counts),
+    )
+
+
+def _one(
+    t: np.ndarray,
+    values: Tensor,
+    turns_of: Callable[[Tensor], Tensor],
+    fit: Callable[[list[Segment]], Fit],
+    max_gap: float | None,
+    counts: Counter[str],
+) -> tuple[Tensor, ...]:
+    present = np.flatnonzero(np.isfinite(t) & values.flatten(1).isfinite().all(1).numpy())
+    t, total = t[present], len(t)
+    if len(back := np.flatnonzero(np.diff(t) < 0)):
+        raise DataError(
+            f"t goes back from {t[back[0]]} to {t[back[0] + 1]} at row {present[back[0] + 1]}. Sort the rows by "
+            "time, or pass each recording by itself."
+        )
+    starts, parts = _split(t, values if len(t) == total else values[present], turns_of, max_gap, counts)
+    if not parts:
+        raise DataError(
+            f"No two of the {total:,} rows follow each other with a value and distinct times; {total - len(t):,} "
+            "are empty or zero. Check the samples and their times, or bridge longer gaps with max_gap."
+        )
+    found = fit(parts)
+
+    rows, omegas, stds, segment = [], [], [], np.full(total, -1)
+    for number, (span, part) in enumerate(zip(starts, parts, strict=True)):
+        times = t[span] - t[span.start]
+        omegas.append(part.grid.sample(found.omega[number], times))
+        stds.append(part.grid.sample(found.std[number], times, cubic=False))
+        rows.append(present[span])
+        segment[present[span]] = number
+    known, empty = torch.from_numpy(np.concatenate(rows)), values.new_full((total, 3), math.nan)
+    counts.update(missing=total - len(t), unknown=total - len(known))
+    penalty = found.penalty
+    return (
+        empty.index_copy(0, known, torch.cat(omegas)),
+        empty.index_copy(0, known, torch.cat(stds)),
+        found.sigma,
+        torch.tensor(penalty.alpha, dtype=torch.float64),
+        torch.tensor(penalty.order),
+        torch.tensor(int((longest(parts).frequencies < penalty.band).sum())),
+        torch.from_numpy(segment),
+    )
+
+
+def _split(
+    t: np.ndarray,
+    values: Tensor,
+    turns_of: Callable[[Tensor], Tensor],
+    max_gap: float | None,
+    counts: Counter[str],
+) -> tuple[list[slice], list[Segment]]:
+    """The segments of sorted, finite samples, and the rows that each one spans."""
+    distinct = segments.last_at_each_time(t)
+    if distinct.sum() < 2:
+        return [], []
+    times, values = (t, values) if distinct.all() else (t[distinct], values[distinct])
+    turns = turns_of(values)
+    stale = segments.held(times, _plain(turns))
+    if stale.any():
+        times, values = times[~stale], values[~stale]
+        if len(times) < 2:
+            return [], []
+        turns = turns_of(values)
+    steps = np.diff(times)
+    usual = np.maximum(np.quantile(steps, 0.75, method="lower"), median_filter(steps, 9, mode="mirror"))
+    gaps = segments.gaps(times, usual, max_gap)
+    jumps = segments.jumps(times, _plain(turns)) & ~gaps
+    runs = list(pairwise([0, *(np.flatnonzero(gaps | jumps) + 1), len(times)]))
+    kept = [(a, b) for a, b in runs if b - a > 1]
+    counts.update(repeated=int((~distinct).sum()), held=int(stale.sum()), alone=len(runs) - len(kept))
+    counts.update(gaps=int(gaps.sum()), jumps=int(jumps.sum()))
+    spans = [slice(np.searchsorted(t, times[a]), np.searchsorted(t, times[b - 1], "right")) for a, b in kept]
+    return spans, [Segment(Grid.over(times[a:b]), values[a:b], turns[a : b - 1]) for a, b in kept]
+
+
+def _plain(turns: Tensor) -> np.ndarray:
+    return turns.detach().flatten(1).numpy()
