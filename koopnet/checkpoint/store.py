@@ -36,7 +36,10 @@ def save(module: nn.Module, path: PathLike) -> None:
         },
     }
     tensors |= {_STATE + name: value for name, value in module.state_dict().items()}
-    tensors = {name: value.detach().cpu().clone().contiguous() for name, value in tensors.items()}
+    tensors = {
+        name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
+        for name, value in tensors.items()
+    }
     text = json.dumps(header, allow_nan=False)
     metadata = {"koopnet": json.dumps({"sha256": _digest(text, tensors), "header": text})}
     write_atomically(path, safetensors.torch.save(tensors, metadata))

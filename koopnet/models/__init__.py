@@ -2,6 +2,8 @@
 
 from koopnet.models.base import Model
 from koopnet.models.baselines import HoldModel, LTIModel, NeuralModel
+from koopnet.models.discovery import discover
+from koopnet.models.eigenfunctions import Eigenfunctions
 from koopnet.models.koopman import KoopmanModel
 from koopnet.models.online import OnlineFit
 from koopnet.models.plant import PlantModel
@@ -10,6 +12,7 @@ from koopnet.models.scoring import calibrate
 from koopnet.models.spectra import spectrum
 
 __all__ = [
+    "Eigenfunctions",
     "HoldModel",
     "KoopmanModel",
     "LTIModel",
@@ -20,5 +23,6 @@ __all__ = [
     "bound_radius",
     "calibrate",
     "debias",
+    "discover",
     "spectrum",
 ]

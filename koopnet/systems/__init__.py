@@ -3,5 +3,6 @@
 from koopnet.systems.attitude import Attitude
 from koopnet.systems.base import System
 from koopnet.systems.function import plant
+from koopnet.systems.three_body import ThreeBody
 
-__all__ = ["Attitude", "System", "plant"]
+__all__ = ["Attitude", "System", "ThreeBody", "plant"]
