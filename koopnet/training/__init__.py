@@ -1,8 +1,17 @@
 """Lightning training on multi-step losses."""
 
+from koopnet._distributed import distributed
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings
 from koopnet.training.trainer import optimise, train
 from koopnet.training.windows import WindowData
 
-__all__ = ["BestKeeper", "ModelTraining", "TrainingSettings", "WindowData", "optimise", "train"]
+__all__ = [
+    "BestKeeper",
+    "ModelTraining",
+    "TrainingSettings",
+    "WindowData",
+    "distributed",
+    "optimise",
+    "train",
+]

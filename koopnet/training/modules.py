@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 from torch.nn.utils import parametrize
 
+from koopnet._distributed import team
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import ArgumentError, TrainingError
 from koopnet.models import KoopmanModel, Model
@@ -83,6 +84,7 @@ class BestKeeper(LightningModule):
         if "train" not in means and self.history:
             return
         validation = math.inf if math.isnan(means["validation"]) else means["validation"]
+        validation = self.trainer.strategy.broadcast(validation)  # so that all processes stop together
         self.history.append((means.get("train"), validation))
         if self.best_epoch == len(self.history) - 1:
             self.best_weights = {name: value.clone() for name, value in self.subject.state_dict().items()}
@@ -139,10 +141,14 @@ class ModelTraining(BestKeeper):
         return [p for p in parameters if p is not self.subject.K] if self.settings.refit else parameters
 
     def loss(self, batch: Windows) -> Tensor:
-        if not self.settings.refit:
-            return self.criterion(self.subject.forecast(batch, self.mode), batch.x)
-        arguments = (batch.x[:, 0], batch.u, self.mode)
-        return self.criterion(functional_call(self.subject, {"K": self._solve(batch)}, arguments), batch.x)
+        if self.settings.refit:
+            arguments = (batch.x[:, 0], batch.u, self.mode)
+            predicted = functional_call(self.subject, {"K": self._solve(batch)}, arguments)
+        else:
+            predicted = self.subject.forecast(batch, self.mode)
+        # DDP averages over the processes, whose shares of a batch may differ by one window.
+        share = 1 if team().size == 1 else len(batch.x) * team().size / self.settings.batch_size
+        return share * self.criterion(predicted, batch.x)
 
     def validation_loss(self, batch: Windows) -> Tensor:
         return RolloutLoss(self.subject.layout, batch.x)(self.subject.forecast(batch, self.mode), batch.x)
@@ -153,6 +159,8 @@ class ModelTraining(BestKeeper):
         z = model.lift(batch.x * model.layout.signs(batch.x[:, :1]))
         regressors = model.regressors(z[:, :-1], batch.u).flatten(0, 1)
         gram, moment = regressors.T @ regressors, regressors.T @ z.diff(dim=1).flatten(0, 1)
+        if team().size > 1:
+            gram, moment = _SumOverProcesses.apply(gram), _SumOverProcesses.apply(moment)
         energy = gram.diagonal().detach()
         weights = torch.linalg.solve(
             gram + torch.diag(torch.where(energy > 0, self.ridge * energy, 1.0)), moment
@@ -163,3 +171,17 @@ class ModelTraining(BestKeeper):
         if self.settings.refit and not self.trainer.sanity_checking:
             assert isinstance(self.subject, KoopmanModel)
             self.subject.set_increment(self.subject.least_squares(self.data).solve(self.ridge))
+
+
+class _SumOverProcesses(torch.autograd.Function):
+    """Every process's loss depends on the sum, so its gradient is a sum too."""
+
+    @staticmethod
+    def forward(_context: Any, value: Tensor) -> Tensor:
+        total = value.clone(memory_format=torch.contiguous_format)
+        torch.distributed.all_reduce(total)
+        return total
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> Tensor:
+        return _SumOverProcesses.forward(context, *gradients)

@@ -12,11 +12,13 @@ import torch
 from lightning import Callback, LightningDataModule, Trainer
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 
+from koopnet._distributed import team
 from koopnet._files import PathLike, write_atomically
 from koopnet.data import Trajectories
 from koopnet.errors import CheckpointError
 from koopnet.models import Model
 from koopnet.models.scoring import choose_mode
+from koopnet.training._strategy import placement
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings
 from koopnet.training.windows import WindowData
@@ -69,10 +71,10 @@ def optimise(
 ) -> None:
     """Run a module's training. However it ends, the module's subject is left with its best weights."""
     path = None if resume_file is None else Path(resume_file)
+    progress = team().agree(path.read_bytes() if path and path.exists() else None)  # only the first has it
     with _quiet():
         trainer = Trainer(
-            accelerator=module.settings.accelerator,
-            devices=1,
+            **placement(team(), module.settings.accelerator),
             max_epochs=module.settings.epochs,
             num_sanity_val_steps=-1,
             logger=False,
@@ -80,11 +82,11 @@ def optimise(
             enable_progress_bar=False,
             enable_model_summary=False,
             inference_mode=False,
-            plugins=[_SafeCheckpointIO()],
+            plugins=[_SafeCheckpointIO(progress)],
             callbacks=[_AfterEpoch(path, observer)],
         )
         try:
-            trainer.fit(module, data, ckpt_path=path if path and path.exists() else None, weights_only=True)
+            trainer.fit(module, data, ckpt_path=None if progress is None else path, weights_only=True)
         except SystemExit:
             if trainer.interrupted:  # Lightning turns Ctrl-C into an exit, which callers cannot tell apart
                 raise KeyboardInterrupt from None
@@ -113,6 +115,10 @@ class _AfterEpoch(Callback):
 
 
 class _SafeCheckpointIO(TorchCheckpointIO):
+    def __init__(self, progress: bytes | None) -> None:
+        super().__init__()
+        self.progress = progress
+
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:  # noqa: ARG002
         buffer = io.BytesIO()
         torch.save(checkpoint, buffer)
@@ -120,7 +126,7 @@ class _SafeCheckpointIO(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         try:
-            return torch.load(path, map_location="cpu", weights_only=True)
+            return torch.load(io.BytesIO(self.progress or b""), map_location="cpu", weights_only=True)
         except Exception as failure:
             raise CheckpointError(
                 f"Cannot resume from {path}: it is damaged. Delete it to train afresh."

@@ -5,7 +5,9 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
+from koopnet._distributed import team
 from koopnet.data import Trajectories, Windows
+from koopnet.errors import ArgumentError
 from koopnet.models.scoring import scoring_windows
 from koopnet.training.settings import TrainingSettings
 
@@ -14,6 +16,7 @@ class WindowData(LightningDataModule):
     """Random training windows, and fixed validation windows.
 
     A batch depends on the seed and the epoch alone, so a resumed run sees what an unbroken one would.
+    Within `distributed()`, the processes divide each batch among them.
     """
 
     def __init__(
@@ -26,6 +29,9 @@ class WindowData(LightningDataModule):
     ) -> None:
         super().__init__()
         self.train, self.settings, self.seed, self.delays = train, settings, seed, delays
+        self.team = team()
+        if settings.batch_size < self.team.size:
+            raise ArgumentError(f"batch_size must be at least the number of processes, {self.team.size}.")
         self.starts = train.starts(settings.horizon, delays=delays)
         self.validation = scoring_windows(validation, settings.validation_horizon, delays)
 
@@ -33,7 +39,7 @@ class WindowData(LightningDataModule):
         epoch = 0 if self.trainer is None else self.trainer.current_epoch
         picks = np.random.default_rng([self.seed, epoch, index]).integers(
             len(self.starts), size=self.settings.batch_size
-        )
+        )[self.team.rank :: self.team.size]
         return self.train.cut(self.starts[torch.from_numpy(picks)], self.settings.horizon, self.delays)
 
     def train_dataloader(self) -> DataLoader:
