@@ -6,6 +6,7 @@ from torch import Tensor
 from koopnet.geometry import Signature, dual_quaternion, quaternion
 
 _MARGIN = 0.1
+_GROUP = 64  # rows side by side: torch reduces a wide array many times faster than a narrow one
 
 
 def _signals(signature: Signature, x: Tensor, u: Tensor) -> dict[str, Tensor]:
@@ -24,7 +25,10 @@ def extend(box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor) -
     """Grow a box, which maps each part (and "" for the inputs) to its (low, high), over rows x and u."""
     for name, values in _signals(signature, x, u).items():
         if values.numel():
-            values = torch.cat([values.cpu(), box[name]]) if name in box else values.cpu()
+            spare = len(values) % _GROUP
+            groups = values[spare:].reshape(-1, _GROUP, values.shape[1])
+            rows = [values[:spare], *((groups.amin(0), groups.amax(0)) if len(groups) else ())]
+            values = torch.cat([row.cpu() for row in rows] + ([box[name]] if name in box else []))
             box[name] = torch.stack([values.amin(0), values.amax(0)])
 
 
