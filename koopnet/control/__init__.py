@@ -1,11 +1,11 @@
 """Riccati and MPC solvers, the controllers built on them, and the closed loop."""
 
 from koopnet.control.base import Controller
-from koopnet.control.condensed import MPCSolution
 from koopnet.control.linear_mpc import LinearMPC
 from koopnet.control.loop import ClosedLoop, closed_loop
 from koopnet.control.mpc import MPC, solve_mpc
 from koopnet.control.nonlinear_mpc import NonlinearMPC
+from koopnet.control.problem import MPCSolution
 from koopnet.control.status import Status
 
 __all__ = [

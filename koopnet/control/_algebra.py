@@ -3,10 +3,13 @@
 The first axis is a batch, and may have length 1 for a value that the batch shares.
 """
 
+import operator
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from koopnet._arrays import Array
@@ -26,6 +29,11 @@ def as_array(value: Array) -> Array:
 
 def zeros(like: Array, *shape: int) -> Array:
     return like.new_zeros(shape) if isinstance(like, Tensor) else np.zeros(shape)
+
+
+def series(like: Array, batch: int, steps: int, size: int) -> Array:
+    """Zeros (batch, steps, size), stored step by step: recursions and slices in time then copy nothing."""
+    return zeros(like, steps, batch, size).swapaxes(0, 1)
 
 
 def identity(like: Array, size: int) -> Array:
@@ -48,11 +56,46 @@ def times(vectors: Array, matrix: Array) -> Array:
 def apply(matrices: Array, vectors: Array) -> Array:
     """Matrices (b, t, i, j) times vectors (b, t, j), step by step. t may be 1 as well."""
     if matrices.shape[:2] == (1, 1):
-        flat = vectors.reshape(-1, vectors.shape[-1]) @ matrices[0, 0].T
-        return flat.reshape(*vectors.shape[:2], -1)
+        batch, steps, size = vectors.shape
+        flat = vectors.swapaxes(0, 1).reshape(-1, size) @ matrices[0, 0].T
+        return flat.reshape(steps, batch, -1).swapaxes(0, 1)
     return (matrices @ vectors[..., None])[..., 0]
 
 
 def stages(value: Array, steps: int) -> list[Array]:
     """A value (b, t, ...) at each step."""
     return [value[:, 0]] * steps if value.shape[1] == 1 else list(value.swapaxes(0, 1))
+
+
+def accumulate(blocks: Array, matrices: Array, backwards: bool = False) -> None:
+    """Add to each block its neighbour times the matrix between them, from the first on or the last back.
+
+    `blocks` are rows (b, T + 1, i) or (b, T + 1, r, i), and `matrices` (b, t, i, i), with t = T or 1.
+    """
+    product: Any = times if blocks.ndim == 3 else operator.matmul
+    if len(matrices) == 1 and (blocks.ndim == 3 or len(blocks) == 1):
+        product = torch.mm if isinstance(blocks, Tensor) else np.ndarray.dot
+        rows, links = list(blocks.swapaxes(0, 1) if blocks.ndim == 3 else blocks[0]), list(matrices[0])
+    else:
+        rows, links = list(blocks.swapaxes(0, 1)), list(matrices.swapaxes(0, 1))
+    if backwards:
+        rows, links = rows[::-1], links[::-1]
+    for done, following, link in zip(rows, rows[1:], cycle(links)):
+        following += product(done, link)
+
+
+def cholesky(matrices: Array) -> Array:
+    """The lower factors of matrices (b, i, i). Raises LinAlgError unless they are positive definite."""
+    if isinstance(matrices, Tensor) or len(matrices) > 1:
+        return namespace(matrices).linalg.cholesky(matrices)
+    factor, failed = lapack.dpotrf(matrices[0].T, lower=True)
+    if failed:
+        raise np.linalg.LinAlgError
+    return factor[None]
+
+
+def inverse_of_lower(factors: Array) -> Array:
+    """The inverses of lower-triangular matrices (b, i, i)."""
+    if isinstance(factors, Tensor):
+        return torch.linalg.solve_triangular(factors, identity(factors, factors.shape[-1]), upper=False)
+    return np.array([lapack.dtrtri(factor, lower=True)[0] for factor in factors])

@@ -1,81 +1,38 @@
-"""An MPC problem, with its states eliminated so that it is one dense QP."""
-
-from typing import NamedTuple
+"""An MPC problem with its states eliminated, so that it is one dense QP."""
 
 import numpy as np
 
 from koopnet._arrays import Array
 from koopnet.control._algebra import (
     SINGULAR,
+    accumulate,
     apply,
     identity,
     namespace,
+    series,
     stages,
     symmetric,
     times,
     transpose,
     zeros,
 )
+from koopnet.control.problem import MPCSolution, Problem, Rows
 from koopnet.control.qp import QP
 from koopnet.errors import SolverError
 
-_WELL_CONDITIONED = 1e-6
+_WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
 
 
-class Problem(NamedTuple):
-    """The arguments of `solve_mpc`, checked: float64 arrays or tensors, and None where left out.
-
-    Each has shape (b, t, ...). b is 1 or the batch size, and t is 1 or the horizon. Weights are symmetric.
-    """
-
-    A: Array
-    B: Array
-    Q: Array
-    R: Array
-    x0: Array
-    c: Array = None
-    terminal: Array = None
-    reference: Array = None
-    u_target: Array = None
-    u_previous: Array = None
-    u_min: Array = None
-    u_max: Array = None
-    u_soft: Array = None
-    du_min: Array = None
-    du_max: Array = None
-    du_soft: Array = None
-    x_min: Array = None
-    x_max: Array = None
-    x_soft: Array = None
+def rollout(A: Array, x: Array) -> Array:
+    """Turn x (B, T + 1, n), a start and then what each step adds to A x, into the states. In place."""
+    accumulate(x, transpose(A))
+    return x
 
 
-class MPCSolution(NamedTuple):
-    """What `solve_mpc` returns.
-
-    Attributes:
-        u: The inputs, shape (..., T, m).
-        x: The states, from the start on, shape (..., T + 1, n).
-        status: A `Status` for each problem, as integers of shape (...). 0 means solved.
-        iterations: How many the solver took, shape (...).
-        multipliers: One for each limit, positive where an upper one is active. A warm start reads them.
-    """
-
-    u: Array
-    x: Array
-    status: Array
-    iterations: Array
-    multipliers: Array
-
-
-def rollout(A: Array, x0: Array, drive: Array, steps: int) -> Array:
-    """x_0 to x_T, shape (B, T + 1, n), of x⁺ = A x + drive, from x0 (B, n). `drive` may be None."""
-    x = zeros(x0, steps + 1, *x0.shape)
-    x[0] = x0
-    if drive is not None:
-        x[1:] = drive.swapaxes(0, 1)
-    for k, matrix in enumerate(stages(transpose(A), steps)):
-        x[k + 1] += times(x[k], matrix)
-    return x.swapaxes(0, 1)
+def costates(A: Array, forces: Array) -> Array:
+    """The transpose of `rollout`: add to each force (B, T, n) on x_1 to x_T those after it. In place."""
+    accumulate(forces, _from_second(A), backwards=True)
+    return forces
 
 
 def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Array, Array]:
@@ -87,7 +44,7 @@ def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Arra
 
 
 class Condensed:
-    """All of a problem that depends on its matrices alone, ready for any start, reference and bounds.
+    """All of a problem that depends on its matrices and limits alone, ready for any start and reference.
 
     The QP's variables v are the inputs. An unstable model makes that QP too ill-conditioned to solve, and
     then u = K x + v for the unconstrained optimal gains K, which is the same problem in better variables.
@@ -95,19 +52,11 @@ class Condensed:
     Attributes:
         gains: K, shape (b, T, m, n), or None.
         closed: A + B K.
-        X: What v adds to x_1 to x_T, shape (b, T n, T m). `U` is the same for the inputs.
-        limited: For "u", "du" and "x", if they have rows in the QP, the components that do.
     """
 
-    def __init__(self, problem: Problem, steps: int) -> None:
-        self.steps, (self.n, self.m) = steps, problem.B.shape[-2:]
-        self.limited = {"u": list(range(self.m))}
-        for name, size in (("du", self.m), ("x", self.n)):
-            sides = [getattr(problem, f"{name}_{side}") for side in ("min", "max")]
-            if finite := [(abs(side) < np.inf).any(0).any(0) for side in sides if side is not None]:
-                mask = (zeros(problem.A, size) + finite[0] + finite[-1]).tolist()
-                if any(mask):
-                    self.limited[name] = [i for i in range(size) if mask[i]]
+    def __init__(self, problem: Problem, rows: Rows) -> None:
+        self.rows, self.steps, (self.n, self.m) = rows, rows.steps, problem.B.shape[-2:]
+        self._B = problem.B
         with np.errstate(all="ignore"):
             if not (self._condense(problem, False) or self._condense(problem, True)):
                 raise SolverError(
@@ -116,32 +65,54 @@ class Condensed:
                 )
 
     def _condense(self, p: Problem, feedback: bool) -> bool:
-        xp, steps, n, m = namespace(p.A), self.steps, self.n, self.m
-        size = steps * m
+        size = self.steps * self.m
         try:
             self.gains = self._gains(p) if feedback else None
             self.closed = p.A + p.B @ self.gains if feedback else p.A
-            X = zeros(p.A, max(len(self.closed), len(p.B)), steps, n, size)
-            for k, (A, B) in enumerate(zip(stages(self.closed, steps), stages(p.B, steps), strict=True)):
-                X[:, k, :, : k * m] = A @ X[:, k - 1, :, : k * m]
-                X[:, k, :, k * m : (k + 1) * m] = B
-            U = identity(X, size).reshape(1, steps, m, size) + zeros(X, len(X), 1, 1, 1)
-            if feedback:
-                U[:, 1:] += self.gains[:, 1:] @ X[:, :-1]
-            self.X, self.U = X.reshape(len(X), -1, size), U.reshape(len(U), -1, size)
-            QX, RU = p.Q @ X, (p.R @ U).reshape(-1, size, size)
-            if p.terminal is not None:
-                QX = QX + zeros(X, len(p.terminal), 1, 1, 1)
-                QX[:, -1:] = p.terminal @ X[:, -1:]
-            H = transpose(self.X) @ QX.reshape(len(QX), -1, size) + (
-                transpose(self.U) @ RU if feedback else RU
-            )
-            self.qp = QP(H, self._rows(U, X), 1 / self._per_row(p, "soft", np.inf), box=not feedback)
+            batch = max(len(self.closed), len(p.B))
+            U = identity(p.A, size).reshape(1, self.steps, self.m, size) + zeros(p.A, batch, 1, 1, 1)
+            constant = self.closed.shape[1] == p.B.shape[1] == p.Q.shape[1] == 1 and not feedback
+            H, limited = self._constant(p, batch) if constant else self._varying(p, U)
+            RU = (p.R @ U).reshape(-1, size, size)
+            H = H + (transpose(U.reshape(-1, size, size)) @ RU if feedback else RU)
+            self.qp = QP(H, self.rows.of(U, limited), self.rows.compliance)
         except SINGULAR:
             return False
-        return bool(xp.isfinite(H).all()) and self.qp.smallest_pivot > (
-            1e-12 if feedback else _WELL_CONDITIONED
-        )
+        return self.qp.smallest_pivot > (_NOT_SINGULAR if feedback else _WELL_CONDITIONED)
+
+    def _varying(self, p: Problem, U: Array) -> tuple[Array, Array]:
+        """The states' share of H, and what v adds to the limited states. Feedback is added to U."""
+        batch, steps, m, size = U.shape
+        X = zeros(U, batch, steps, size, self.n)
+        X.reshape(batch, steps * steps, m, self.n)[:, :: steps + 1] = transpose(p.B)
+        accumulate(X, transpose(_from_second(self.closed)))
+        if self.gains is not None:
+            U[:, 1:] += self.gains[:, 1:] @ transpose(X[:, :-1])
+        self._X = transpose(X).reshape(batch, -1, size)
+        X = self._X.reshape(batch, steps, -1, size)
+        H = transpose(self._X) @ (p.Q @ X).reshape(-1, steps * self.n, size)
+        if p.terminal is not None:
+            H = H + transpose(X[:, -1]) @ ((p.terminal - p.Q[:, -1:])[:, 0] @ X[:, -1])
+        return H, X[:, :, self.rows.limited.get("x", [])]
+
+    def _constant(self, p: Problem, batch: int) -> tuple[Array, Array]:
+        """`_varying` for a constant model and weights, in time quadratic in the horizon, not cubic."""
+        steps, m, self._X = self.steps, self.m, None
+        responses = zeros(p.A, batch, steps, m, self.n)  # of the last state, to each step's input
+        responses[:, -1] = transpose(p.B[:, 0])
+        accumulate(responses, transpose(p.A), backwards=True)
+        last = responses.reshape(batch, -1, self.n)
+        H = last @ p.Q[:, 0] @ transpose(last)
+        for end in range((steps - 1) * m, 0, -m):  # each earlier state sees the same responses, shifted
+            H[:, end - m : end, :-m] += H[:, end : end + m, m:]
+        if p.terminal is not None:
+            H = H + last @ (p.terminal - p.Q)[:, 0] @ transpose(last)
+        if (components := self.rows.limited.get("x")) is None:
+            return H, None
+        final, limited = transpose(last[..., components]), zeros(H, batch, steps, len(components), steps * m)
+        for k in range(steps):
+            limited[:, k, :, : (k + 1) * m] = final[..., -(k + 1) * m :]
+        return H, limited
 
     def _gains(self, p: Problem) -> Array:
         A, B, Q, R = (stages(value, self.steps) for value in (p.A, p.B, p.Q, p.R))
@@ -152,94 +123,66 @@ class Condensed:
             gains.append(K)
         return namespace(P).stack(gains[::-1], 1)
 
-    def _rows(self, u: Array, x: Array) -> Array:
-        """The limited quantities (b, rows, r), of inputs (b, T, m, r) and the states that follow them."""
-        xp, blocks = namespace(u), [u]
-        if "du" in self.limited:
-            blocks.append(xp.concatenate([u[:, :1], u[:, 1:] - u[:, :-1]], 1)[:, :, self.limited["du"]])
-        if "x" in self.limited:
-            blocks.append(x[:, :, self.limited["x"]])
-        return xp.concatenate([block.reshape(len(u), -1, u.shape[-1]) for block in blocks], 1)
-
-    def _per_row(self, p: Problem, suffix: str, default: float) -> Array:
-        """The problem's min, max or soft for each row, shape (b, rows)."""
-        values, blocks = [getattr(p, f"{name}_{suffix}") for name in self.limited], []
-        batch = max(1 if value is None else len(value) for value in values)
-        if p.u_previous is not None and suffix != "soft":
-            batch = max(batch, len(p.u_previous))
-        for (name, components), value in zip(self.limited.items(), values, strict=True):
-            block = zeros(p.A, batch, self.steps, self.n if name == "x" else self.m)
-            block += default if value is None else value
-            if name == "du" and suffix != "soft":
-                block[:, :1] = default if p.u_previous is None else block[:, :1] + p.u_previous
-            blocks.append(block[..., components].reshape(batch, -1))
-        return namespace(p.A).concatenate(blocks, 1)
-
-    def by_limit(self, rows: Array) -> dict[str, Array]:
-        """Values (B, rows), as (B, T, m) for "u" and "du" and (B, T, n) for "x"."""
-        found, start = {}, 0
-        for name, components in self.limited.items():
-            end = start + self.steps * len(components)
-            found[name] = zeros(rows, len(rows), self.steps, self.n if name == "x" else self.m)
-            found[name][..., components] = rows[:, start:end].reshape(len(rows), self.steps, -1)
-            start = end
-        return found
-
-    def shift(self, multipliers: Array) -> Array:
-        """The multipliers (B, rows) as they will be one step later."""
-        order: list[int] = []
-        for width in map(len, self.limited.values()):
-            start, end = len(order), len(order) + self.steps * width
-            order += [*range(start + width, end), *range(end - width, end)]
-        return multipliers[:, order]
-
-    @staticmethod
-    def weigh(p: Problem, x: Array) -> Array:
-        """Q x for x_1 to x_T, shape (B, T, n), with the terminal weight at the end."""
-        weighted = apply(p.Q, x)
-        if p.terminal is not None:
-            weighted[:, -1:] = apply(p.terminal, x[:, -1:])
-        return weighted
-
     def pull_back(self, on_u: Array, on_x: Array) -> Array:
-        """A gradient on the inputs (B, T, m) and on x_1 to x_T, as one on v."""
-        on_u = on_u.reshape(len(on_u), -1)
-        return times(on_x.reshape(len(on_x), -1), self.X) + (
-            on_u if self.gains is None else times(on_u, self.U)
-        )
+        """A gradient on the inputs (B, T, m) and on x_1 to x_T, as one on v. It may overwrite `on_x`."""
+        if self.gains is not None:
+            on_x[:, :-1] += apply(transpose(self.gains[:, 1:]), on_u[:, 1:])
+        if self._X is not None:
+            return on_u.reshape(len(on_u), -1) + times(on_x.reshape(len(on_x), -1), self._X)
+        return (on_u + apply(transpose(self._B), costates(self.closed, on_x))).reshape(len(on_u), -1)
 
     def push_forward(self, v: Array) -> tuple[Array, Array]:
         """What v adds to the inputs (B, T, m) and to the states (B, T + 1, n)."""
-        u = v if self.gains is None else times(v, transpose(self.U))
-        x = zeros(v, len(v), self.steps + 1, self.n)
-        x[:, 1:] = times(v, transpose(self.X)).reshape(len(v), self.steps, -1)
-        return u.reshape(len(v), self.steps, -1), x
+        u, x = v.reshape(len(v), self.steps, -1), series(v, len(v), self.steps + 1, self.n)
+        if self._X is None:
+            x[:, 1:] = apply(self._B, u)
+            rollout(self.closed, x)
+        else:
+            x[:, 1:] = times(v, transpose(self._X)).reshape(len(v), self.steps, -1)
+        return u if self.gains is None else u + apply(self.gains, x[:, :-1]), x
 
     def vectors(self, p: Problem) -> tuple[Array, Array, Array, Array, Array]:
         """The inputs and states for v = 0, and the QP's f and lower and upper bounds."""
         batch = max(len(value) for value in p if value is not None)
-        x = rollout(self.closed, p.x0[:, 0] + zeros(p.A, batch, 1), p.c, self.steps)
+        x = rollout(self.closed, _start_and_drive(p, batch, self.steps))
         u = zeros(x, batch, self.steps, self.m) if self.gains is None else apply(self.gains, x[:, :-1])
-        f = self.pull_back(apply(p.R, minus(u, p.u_target)), self.weigh(p, minus(x[:, 1:], p.reference)))
-        rows = self._rows(u[..., None], x[:, 1:, :, None])[..., 0]
-        return u, x, f, self._per_row(p, "min", -np.inf) - rows, self._per_row(p, "max", np.inf) - rows
+        f = self.pull_back(apply(p.R, minus(u, p.u_target)), weigh(p, minus(x[:, 1:], p.reference)))
+        return u, x, f, *self.rows.margins(u, x[:, 1:], p.u_previous)
 
+    @np.errstate(all="ignore")
     def solve(self, p: Problem, guess: Array = None, most: int | None = None) -> MPCSolution:
         """Solve a flat batch. An unsolved problem gets the target input, moved inside the input limits."""
-        xp = namespace(p.A)
-        with np.errstate(all="ignore"):
-            u, x, f, lower, upper = self.vectors(p)
-            v, y, status, iterations = self.qp.solve(f, lower, upper, guess, most)
-            du, dx = self.push_forward(v)
-            u, x, unsolved = u + du, x + dx, (status != 0)[:, None, None]
-            if unsolved.any():
-                u = xp.where(
-                    unsolved, _within(zeros(u, 1, 1, self.m) if p.u_target is None else p.u_target, p), u
-                )
-                drive = apply(p.B, u) if p.c is None else apply(p.B, u) + p.c
-                x = xp.where(unsolved, rollout(p.A, p.x0[:, 0] + zeros(u, len(u), 1), drive, self.steps), x)
-                y = xp.where(unsolved[:, 0], 0.0, y)
+        u, x, f, lower, upper = self.vectors(p)
+        v, y, status, iterations = self.qp.solve(f, lower, upper, guess, most)
+        du, dx = self.push_forward(v)
+        u += du
+        x += dx
+        if status.any():
+            unsolved, held = status != 0, _start_and_drive(p, len(u), self.steps)
+            u[unsolved] = _within(zeros(u, *u.shape) + (0 if p.u_target is None else p.u_target), p)[unsolved]
+            held[:, 1:] += apply(p.B, u)
+            x[unsolved], y[unsolved] = rollout(p.A, held)[unsolved], 0
         return MPCSolution(_within(u, p) if p.u_soft is None else u, x, status, iterations, y)
+
+
+def _from_second(A: Array) -> Array:
+    return A if A.shape[1] == 1 else A[:, 1:]
+
+
+def _start_and_drive(p: Problem, batch: int, steps: int) -> Array:
+    x = series(p.A, batch, steps + 1, p.A.shape[-1])
+    x[:, :1] = p.x0
+    if p.c is not None:
+        x[:, 1:] = p.c
+    return x
+
+
+def weigh(p: Problem, x: Array) -> Array:
+    """Q x for x_1 to x_T, shape (B, T, n), with the terminal weight at the end."""
+    weighted = apply(p.Q, x)
+    if p.terminal is not None:
+        weighted[:, -1:] = apply(p.terminal, x[:, -1:])
+    return weighted
 
 
 def minus(value: Array, target: Array) -> Array:

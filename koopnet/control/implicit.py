@@ -12,8 +12,9 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import apply, namespace, stages, symmetric, times, transpose, zeros
-from koopnet.control.condensed import Condensed, MPCSolution, Problem, minus
+from koopnet.control._algebra import apply, as_array, namespace, symmetric, transpose, zeros
+from koopnet.control.condensed import Condensed, costates, minus, weigh
+from koopnet.control.problem import MPCSolution, Problem
 from koopnet.control.status import explain
 from koopnet.errors import SolverError
 
@@ -34,7 +35,11 @@ class _Implicit(torch.autograd.Function):
         ctx.problem, ctx.condensed, ctx.solution = solver(Problem(*arguments))
         ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in arguments))
         device = next(value.device for value in arguments if isinstance(value, Tensor))
-        outputs = tuple(torch.as_tensor(value).to(device, copy=True) for value in ctx.solution)
+        outputs = tuple(
+            torch.as_tensor(value).to(device, copy=True, memory_format=torch.contiguous_format)
+            for value in ctx.solution
+        )
+        ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*outputs[2:])
         return outputs
 
@@ -42,9 +47,16 @@ class _Implicit(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, on_u: Array, on_x: Array, *_: Tensor) -> tuple[Tensor | None, ...]:
         if not isinstance(ctx.problem.A, Tensor):
-            on_u, on_x = on_u.cpu().contiguous().numpy(), on_x.cpu().contiguous().numpy()
+            on_u, on_x = as_array(on_u), as_array(on_x)
+        on_u = zeros(ctx.solution.u, *ctx.solution.u.shape) if on_u is None else on_u
         status = ctx.solution.status
-        if status.any() and (used := status * ((on_u != 0).any(2).any(1) | (on_x != 0).any(2).any(1))).any():
+        if (
+            status.any()
+            and (
+                used := status
+                * sum((g != 0).any(2).any(1) for g in (on_u, on_x) if g is not None).clip(max=1)
+            ).any()
+        ):
             raise SolverError(
                 "The loss depends on an MPC problem that was not solved, and so has no gradient. "
                 f"{explain(used)} Or leave such problems out of the loss, by their status."
@@ -63,28 +75,27 @@ class _Adjoint:
     def __init__(
         self, p: Problem, condensed: Condensed, solution: MPCSolution, on_u: Array, on_x: Array
     ) -> None:
-        xp, count, solved = namespace(on_u), len(on_u), (solution.status == 0)[:, None, None]
-        self.p, self.on_start = p, on_x[:, :1]
+        xp, solved = namespace(on_u), (solution.status == 0)[:, None, None]
+        self.p, self.on_start = p, 0 if on_x is None else on_x[:, :1]
         self.u, self.x = solution.u, solution.x if solved.all() else xp.where(solved, solution.x, 0.0)
-        dv, dy = condensed.qp.sensitivity(solution.multipliers, condensed.pull_back(on_u, on_x[:, 1:]))
+        if on_x is None and condensed.gains is None:
+            on_v = on_u.reshape(len(on_u), -1)
+        else:
+            on_v = condensed.pull_back(on_u, 0 * self.x[:, 1:] if on_x is None else 1 * on_x[:, 1:])
+        dv, dy = condensed.qp.sensitivity(solution.multipliers, on_v)
         self.du, self.dx = condensed.push_forward(dv)
-        self.y, self.dy = condensed.by_limit(solution.multipliers), condensed.by_limit(dy)
+        self.y, self.dy = condensed.rows.split(solution.multipliers), condensed.rows.split(dy)
         self.x_error, self.u_error = minus(self.x[:, 1:], p.reference), minus(self.u, p.u_target)
-        self.Qdx = condensed.weigh(p, self.dx[:, 1:])
-        forces = zeros(on_u, 2, *self.Qdx.shape)
-        forces[0], forces[1] = condensed.weigh(p, self.x_error), self.Qdx + on_x[:, 1:]
-        if "x" in self.y:
-            forces[0] += self.y["x"]
-            forces[1] += self.dy["x"]
-        if condensed.gains is not None:  # stationarity in u, times K, turns A into the stable A + B K
-            back = transpose(condensed.gains[:, 1:])
-            forces[0, :, :-1] += apply(back, _on_inputs(apply(p.R, self.u_error), self.y)[:, 1:])
-            forces[1, :, :-1] += apply(back, _on_inputs(apply(p.R, self.du) + on_u, self.dy)[:, 1:])
-        closed, forces = condensed.closed, forces.reshape(2 * count, *forces.shape[2:])
-        matrices = stages(closed if len(closed) == 1 else xp.concatenate([closed, closed]), condensed.steps)
-        for k in range(condensed.steps - 1, 0, -1):
-            forces[:, k - 1] += times(forces[:, k], matrices[k])
-        self.costate, self.dcostate = forces[:count], forces[count:]
+        force, dforce = weigh(p, self.x_error), weigh(p, self.dx[:, 1:])
+        if on_x is not None:
+            dforce += on_x[:, 1:]
+        for total, y, u, extra in ((force, self.y, self.u_error, 0), (dforce, self.dy, self.du, on_u)):
+            if "x" in y:
+                total += y["x"]
+            if condensed.gains is not None:  # stationarity in u, times K, turns A into the stable A + B K
+                pushed = _on_inputs(apply(p.R, u) + extra, y)
+                total[:, :-1] += apply(transpose(condensed.gains[:, 1:]), pushed[:, 1:])
+        self.costate, self.dcostate = costates(condensed.closed, force), costates(condensed.closed, dforce)
 
     def gradient(self, name: str) -> Array:
         """The gradient of one field of the problem, in that field's shape."""
@@ -93,9 +104,9 @@ class _Adjoint:
             value, change = (self.x[:, :-1], self.dx[:, :-1]) if name == "A" else (self.u, self.du)
             return _outer(self.dcostate, value, like) + _outer(self.costate, change, like)
         if name == "Q":
-            dx = self.dx[:, 1:] * 1
+            dx = self.dx[:, 1:]
             if p.terminal is not None:
-                dx[:, -1] = 0
+                dx = namespace(dx).concatenate([dx[:, :-1], 0 * dx[:, -1:]], 1)
             return symmetric(_outer(dx, self.x_error, like))
         if name == "terminal":
             return symmetric(_outer(self.dx[:, -1:], self.x_error[:, -1:], like))
@@ -110,7 +121,7 @@ class _Adjoint:
         if name == "c":
             return self.dcostate
         if name == "reference":
-            return -self.Qdx
+            return -weigh(p, self.dx[:, 1:])
         if name == "u_target":
             return -apply(p.R, self.du)
         limit, side = ("du", "previous") if name == "u_previous" else name.split("_")
@@ -141,7 +152,7 @@ def _sum_to(value: Array, like: Array) -> Array:
 def _outer(left: Array, right: Array, like: Array) -> Array:
     """Outer products of (B, T, i) and (B, T, j), summed over the axes that `like` (b, t, i, j) shares."""
     batch, steps = like.shape[:2]
-    if batch == 1 and steps > 1:
+    if batch == 1:
         left, right = left.swapaxes(0, 1), right.swapaxes(0, 1)
     left, right = (value.reshape(batch * steps, -1, value.shape[-1]) for value in (left, right))
     return (transpose(left) @ right).reshape(like.shape)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from koopnet.control._algebra import times
+from koopnet.control._algebra import identity, times
 from koopnet.control.status import Status
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ def interior_point(
             sides = path.sides()
             iterations += running
             status[running & stalled] = Status.FAILED
-            status[running & path.infeasible()] = Status.INFEASIBLE
+            status[running & path.infeasible(torch.where(stalled, 1e3, 1e7))] = Status.INFEASIBLE
             if not (running & ((path.gap() < 1e-4) | stalled)).any():
                 continue
         bound = torch.where(sides > 0, upper, lower)
@@ -85,13 +85,13 @@ class _CentralPath:
     def conditions(self, v: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """The Lagrangian's gradient, and the value that each row's bounds apply to."""
         qp = self.qp
-        return times(v, qp.H) + self.f + times(y, qp.G), times(v, qp.G.mT) - qp.compliance * y
+        return v + self.f + times(y, qp.G), times(v, qp.G.mT) - qp.compliance * y
 
-    def infeasible(self) -> Tensor:
-        """Whether the duals of the hard rows prove that no v up to 1e7 in size meets them."""
+    def infeasible(self, size: Tensor) -> Tensor:
+        """Whether the duals of the hard rows prove that no v up to `size` (B,) meets them."""
         dual = self.dual * (self.qp.compliance == 0)[:, None]
         leftover = times(dual[:, 0] - dual[:, 1], self.qp.G).abs().sum(-1)
-        return (dual * self.bound).sum((1, 2)) < -1e7 * leftover - 1e-10 * dual.sum((1, 2))
+        return (dual * self.bound).sum((1, 2)) < -size * leftover - 1e-10 * dual.sum((1, 2))
 
     def advance(self, running: Tensor) -> Tensor:
         """Take a predictor and a corrector step. Returns which problems could not."""
@@ -99,7 +99,9 @@ class _CentralPath:
         feasibility = (self.sign * values[:, None] + self.slack - self.bound) * self.finite
         stiffness = (self.dual / self.slack).sum(1)
         softening = 1 / (1 + qp.compliance * stiffness)
-        factor, failed = torch.linalg.cholesky_ex(qp.H + qp.G.mT * (stiffness * softening)[:, None] @ qp.G)
+        factor, failed = torch.linalg.cholesky_ex(
+            identity(self.f, self.f.shape[-1]) + qp.G.mT * (stiffness * softening)[:, None] @ qp.G
+        )
 
         def direction(complementarity: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
             push = (self.sign * (self.dual * feasibility - complementarity) / self.slack).sum(1)

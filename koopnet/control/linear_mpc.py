@@ -1,5 +1,6 @@
 """MPC on a linear model, condensed once."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from koopnet._arrays import Array
 from koopnet._registry import register
 from koopnet.control.condensed import Condensed
 from koopnet.control.predictive import Design, PredictiveController
+from koopnet.control.problem import Rows
 from koopnet.control.qp import Workspace
 from koopnet.control.status import Status
 from koopnet.errors import ArgumentError
@@ -45,7 +47,7 @@ class LinearMPC(PredictiveController):
         target: A state, or a dict by name. The default is rest at the identity.
         horizon: The number of steps planned.
         input_limits: ± one number or one each, {"min": ..., "max": ...}, or a dict of those by name.
-        input_rate_limits: Likewise, per unit of time. A run starts from the input that holds the target.
+        input_rate_limits: Likewise, per unit of time. Runs start at the input that holds the target.
         state_limits: Likewise, for any parts but rotations.
         soft: Lets the state limits be crossed by s, at a cost of soft × s². A number, or a dict by name.
         terminal_steps: The last state is weighted by the cost of this many more steps without limits, on the
@@ -121,12 +123,12 @@ class _Prepared:
 
     def __init__(self, design: Design, horizon: int, n: int) -> None:
         p = design.problem
-        self.condensed, self.form = Condensed(p, horizon), None
-        if list(self.condensed.limited) == ["u"] and self.condensed.gains is None:
+        self.condensed, self.form = Condensed(p, Rows(p, horizon)), None
+        if list(self.condensed.rows.limited) == ["u"] and self.condensed.gains is None:
             basis, qp = np.eye(p.A.shape[-1] + n + 1), self.condensed.qp
             linear = p._replace(**_start(design, basis, n), u_target=p.u_target * basis[:, None, -1:])
             *_, F, lower, upper = self.condensed.vectors(linear)
-            H = qp.H[0] / np.outer(qp.columns, qp.columns)
+            H = qp.H[0]
             self.form = CondensedQP(
                 H, F[: -n - 1].T, F[-n - 1 : -1].T, F[-1], lower[0], upper[0], p.u_target[0, 0]
             )
@@ -137,18 +139,18 @@ class _BoxSolver:
     """One state's input, by one matrix product and one warm DAQP solve, all scaled beforehand."""
 
     def __init__(self, condensed: Condensed, form: CondensedQP) -> None:
-        columns, m = condensed.qp.columns[0], condensed.m
-        bounds = np.abs([form.lower, form.upper]) / columns
-        size = bounds[np.isfinite(bounds)].max(initial=0) or 1.0
-        self.F = np.column_stack([form.F, form.F_target, form.f0]) * columns[:, None] / size
-        self.scale, self.lower, self.upper = columns[:m] * size, form.lower[:m], form.upper[:m]
-        self.workspace = Workspace(condensed.qp, 0)
-        self.workspace.solve(blower=form.lower / columns / size, bupper=form.upper / columns / size)
+        qp, m = condensed.qp, condensed.m
+        bounds = np.array([form.lower, form.upper]) * qp.scale
+        size = abs(bounds[np.isfinite(bounds)]).max(initial=0) or 1.0
+        self.F = qp.basis[0].T @ np.column_stack([form.F, form.F_target, form.f0]) / size
+        self.first, self.lower, self.upper = qp.basis[0, :m] * size, form.lower[:m], form.upper[:m]
+        self.workspace = Workspace(qp, 0)
+        self.workspace.solve(blower=bounds[0] / size, bupper=bounds[1] / size)
 
     def __call__(self, features: list[float]) -> np.ndarray | None:
         v, _, status, _ = self.workspace.solve(f=self.F.dot(features))
-        u = np.minimum(np.maximum(v[: len(self.scale)] * self.scale, self.lower), self.upper)
-        if status is Status.SOLVED and (total := sum(u.tolist())) - total == 0:
+        u = np.minimum(np.maximum(self.first.dot(v), self.lower), self.upper)
+        if status is Status.SOLVED and math.isfinite(sum(u.tolist())):
             return u
         self.workspace.solve(f=np.zeros_like(v), sense=np.zeros(len(v), np.intc))
         return None

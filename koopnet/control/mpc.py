@@ -10,9 +10,10 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_choice, check_count, check_finite
-from koopnet.control._algebra import SINGULAR, identity, namespace, symmetric
-from koopnet.control.condensed import Condensed, MPCSolution, Problem
+from koopnet.control._algebra import SINGULAR, cholesky, identity, namespace, symmetric
+from koopnet.control.condensed import Condensed
 from koopnet.control.implicit import solve_differentiably
+from koopnet.control.problem import MPCSolution, Problem, Rows
 from koopnet.control.status import explain
 from koopnet.errors import ArgumentError, warn
 
@@ -112,7 +113,7 @@ def solve_mpc(
 
     def solver(values: Problem) -> tuple[Problem, Condensed, MPCSolution]:
         problem = arguments.flatten(values, kind.device if backend == "torch" else None)
-        condensed = Condensed(problem, horizon)
+        condensed = Condensed(problem, Rows(problem, horizon))
         guess = (
             None
             if warm_start is None
@@ -231,7 +232,8 @@ class _Arguments:
             elif value.shape[-len(core) :] != core:
                 raise ArgumentError(
                     f"{self.labels[name]} must have shape (..., {', '.join(map(str, core))}), since B has "
-                    f"{sizes['n']} states and {sizes['m']} inputs and the horizon is {horizon}; got {tuple(value.shape)}."
+                    f"{sizes['n']} states and {sizes['m']} inputs and the horizon is {horizon}; "
+                    f"got {tuple(value.shape)}."
                 )
             batches[name] = value.shape[: value.ndim - len(core)]
             self.shapes[name] = core if name in varying else (1, *(core or (1,)))
@@ -276,13 +278,13 @@ class _Arguments:
 
 def _semidefinite(weight: Array, name: str) -> Array:
     """`weight`, unless it has an eigenvalue more negative than rounding or a finite difference explains."""
-    xp = namespace(weight)
+    xp, size = namespace(weight), weight.shape[-1]
     margin = 1e-5 * xp.amax(abs(weight), (-2, -1))[..., None, None] + 1e-300
     try:
-        xp.linalg.cholesky(weight + margin * identity(weight, weight.shape[-1]))
+        cholesky((weight + margin * identity(weight, size)).reshape(-1, size, size))
     except SINGULAR:
         raise ArgumentError(
-            f"{name} must be positive semidefinite, but has the eigenvalue {float(xp.linalg.eigvalsh(weight).min()):.3g}. "
-            "To train a weight, write it as L L'."
+            f"{name} must be positive semidefinite, but has the eigenvalue "
+            f"{float(xp.linalg.eigvalsh(weight).min()):.3g}. To train a weight, write it as L L'."
         ) from None
     return weight

@@ -86,7 +86,7 @@ class NonlinearMPC(PredictiveController):
         members = self._members[: x.shape[-1], : x.shape[-1]]
         if isinstance(x, Tensor):
             members, reference = (torch.as_tensor(value).to(x) for value in (members, reference))
-        return 1 - 2 * ((x * reference) @ members < 0)
+        return namespace(x).where((x * reference) @ members < 0, -1.0, 1.0)
 
     def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
         xp, values, p, n = namespace(features), self._memory.values, design.problem, self.layout.size

@@ -14,11 +14,12 @@ from koopnet._arrays import Array, check_count
 from koopnet._program import Untraceable, trace
 from koopnet.control._algebra import SINGULAR, as_array, namespace, zeros
 from koopnet.control.base import TargetController
-from koopnet.control.condensed import Condensed, MPCSolution, Problem, riccati_step
+from koopnet.control.condensed import Condensed, riccati_step
 from koopnet.control.implicit import solve_differentiably
 from koopnet.control.linearise import Equilibrium, equilibrium, linearise
 from koopnet.control.mpc import MOST_VARIABLES
 from koopnet.control.objective import Named, input_bounds, state_bounds, state_penalties
+from koopnet.control.problem import MPCSolution, Problem, Rows
 from koopnet.control.status import Status, explain
 from koopnet.errors import ArgumentError, SolverError, warn
 from koopnet.models import Model
@@ -91,6 +92,7 @@ class PredictiveController(TargetController):
             if "x_min" not in self._limits:
                 raise ArgumentError("soft has no limit to soften. Give state_limits, or leave soft out.")
             self._limits["x_soft"] = state_penalties(self.layout, soft)
+        self._rows: Rows | None = None  # the limits never change, so the first solve's are kept
         self._memory = Memory()
         self._compiled: _Compiled | None = None
 
@@ -208,26 +210,32 @@ class PredictiveController(TargetController):
         values = self._memory.values
         if problem.du_min is not None:
             problem = problem._replace(u_previous=values["previous"][:, None])
-        found, condensed = self._attempt(problem, condensed, values.pop("guess", None))
+        found, condensed = self._attempt(problem, self._rows, condensed, values.pop("guess", None))
         infeasible = found.status == Status.INFEASIBLE
         if infeasible.any() and problem.x_min is not None:
             xp, soft = namespace(infeasible), math.inf if problem.x_soft is None else problem.x_soft
             soft = soft + zeros(problem.Q, len(infeasible), 1, problem.Q.shape[-1])
             penalty = _RECOVERY_PENALTY * float(as_array(problem.Q).max())
             soft = xp.where(infeasible[:, None, None] & (soft == math.inf), penalty, soft)
-            recovered, _ = self._attempt(problem._replace(x_soft=soft), None, None)
+            recovered, _ = self._attempt(problem._replace(x_soft=soft))
             return recovered._replace(status=xp.maximum(found.status, recovered.status))
         if condensed is not None:
-            values["guess"] = condensed.shift(found.multipliers) if advance else found.multipliers
+            if self._rows is None:
+                self._rows = condensed.rows
+            values["guess"] = found.multipliers[:, condensed.rows.later] if advance else found.multipliers
         return found
 
     def _attempt(
-        self, problem: Problem, condensed: Condensed | None, guess: Array
+        self,
+        problem: Problem,
+        rows: Rows | None = None,
+        condensed: Condensed | None = None,
+        guess: Array = None,
     ) -> tuple[MPCSolution, Any]:
         def solver(given: Problem) -> tuple[Problem, Condensed, MPCSolution]:
             nonlocal condensed
             arrays = Problem(*map(as_array, given)) if isinstance(given.A, Tensor) else given
-            condensed = condensed or Condensed(arrays, self.horizon)
+            condensed = condensed or Condensed(arrays, rows or Rows(arrays, self.horizon))
             return arrays, condensed, condensed.solve(arrays, as_array(guess))
 
         try:
@@ -246,7 +254,7 @@ class PredictiveController(TargetController):
         rows = (
             Problem(*(v if v is None or len(v) == 1 else v[i : i + 1] for v in p)) for i in range(len(p.x0))
         )
-        found = [self._attempt(row, None, None)[0][:4] for row in rows]
+        found = [self._attempt(row)[0][:4] for row in rows]
         return MPCSolution._make([*map(xp.concatenate, zip(*found, strict=True)), None])
 
     def _begin(self, x: Tensor) -> None:
@@ -266,7 +274,7 @@ class PredictiveController(TargetController):
         terminal = _cost_to_go((A, B, Q, R), self.terminal_steps)
         if not (terminal.isfinite().all() and held.isfinite().all()):
             raise SolverError(
-                "The model has no finite prediction near the target. Check the target, or lower terminal_steps."
+                "The model has no finite prediction near the target. Check it, or lower terminal_steps."
             )
         values = {"A": A, "B": B, "Q": Q, "R": R, "terminal": terminal, "x0": steady.x, "reference": steady.x}
         values |= {"u_target": held, **limits}

@@ -15,7 +15,7 @@ class Status(IntEnum):
 
 
 _CAUSES = {
-    Status.ITERATION_LIMIT: "the solver ran out of iterations. Raise max_iterations, or drop redundant limits",
+    Status.ITERATION_LIMIT: "the solver ran out of iterations. Raise max_iterations, or set fewer limits",
     Status.INFEASIBLE: "no input meets all the hard limits. Widen them, or set soft",
     Status.FAILED: "the prediction or the solver broke down numerically. Check the state's units, shorten "
     "the horizon, or raise the input weights",

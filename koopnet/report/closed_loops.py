@@ -94,7 +94,8 @@ def closed_loop_table(runs: Mapping[str, Runs], reference: Runs | None) -> Table
             settled, time = summary["settled"], summary["worst_settling_time"]
             row["settled"] = f"{time:.3g} s" if settled == len(first.x) else f"{settled} of {len(first.x)}"
         rows.append(row | {"failures": summary["failed_solves"]})
-    title = f"Closed loop, {len(first.x)} starts: mean cost, then the worst run of each, at {first.u.shape[1] * first.dt:g} s"
+    duration = first.u.shape[1] * first.dt
+    title = f"Closed loop for {duration:g} s: the mean cost, then the worst of {len(first.x)} starts"
     result = table(title, list(rows[0]), [list(row.values()) for row in rows])
     result.columns[0].no_wrap = True
     return result
