@@ -45,6 +45,7 @@ PLACEHOLDERS = frozenset(
 }
 SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]{3,8}[!?])")
 TRUTHS = {"true": 1.0, "false": 0.0}
+MARKS = {"point": ".", "comma": ","}
 LONGEST = 100
 
 _QUANTITY = re.compile(
@@ -53,8 +54,8 @@ _QUANTITY = re.compile(
 )
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _VALID = {
-    ".": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ ',]\d{3})+)(\.\d*)?"),
-    ",": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ '.]\d{3})+)(,\d*)?"),
+    ".": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ ',])\d{3}(\2\d{3})*)(\.\d*)?"),
+    ",": re.compile(r"[+-]?(\d*|[1-9]\d{0,2}([ '.])\d{3}(\2\d{3})*)(,\d*)?"),
 }
 _TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "—": "-", "’": "'", "º": "°", "\ufeff": "", "\u200b": ""})
 
@@ -74,23 +75,25 @@ def quantity(cell: str) -> re.Match[str] | None:
     return _QUANTITY.fullmatch(cell) if len(cell) <= LONGEST else None
 
 
-def decimal_marks(quantities: Iterable[re.Match[str]]) -> set[str]:
-    """The marks that some numbers show to be decimal, with "?" for a comma that may be, as in 1,234."""
-    marks = set()
+def _marks(quantities: Iterable[re.Match[str]]) -> tuple[set[str], set[str]]:
+    """The marks that some numbers show to be decimal, and those that may be either, as in 1,234."""
+    sure, unsure = set(), set()
     for digits, exponent in {match.group(1, 2) for match in quantities}:
-        if not exponent and _EITHER.fullmatch(digits):
-            marks |= {"?"} if "," in digits else set()
+        if _EITHER.fullmatch(digits):
+            (sure if exponent else unsure).add(digits[-4])
         elif "." in digits or "," in digits:
-            marks |= {mark for mark, valid in _VALID.items() if valid.fullmatch(digits)}
-    return marks
+            sure |= {mark for mark, valid in _VALID.items() if valid.fullmatch(digits)}
+    return sure, unsure
 
 
-def decimal_mark(marks: set[str], otherwise: str = ".") -> str:
-    """The one mark that `decimal_marks` found, or "" if they are at odds or leave it open."""
-    sure = marks - {"?"}
-    if len(sure) == 1:
-        return sure.pop()
-    return "" if marks else otherwise
+def file_decimal(cells: Iterable[str], separator: str) -> str:
+    """The decimal mark that cells from all through a file show, or "" if they are at odds or leave it open."""
+    sure, unsure = _marks(filter(None, (quantity(plain(cell)) for cell in cells)))
+    if not sure:  # spreadsheets that write 1.234 for a thousand part their cells by semicolons or tabs
+        return "" if "," in unsure or (unsure and separator in ";\t") else "."
+    mark, *others = sure
+    foreign = unsure - sure and separator == {".": ";", ",": ","}[mark]
+    return "" if others or foreign else mark
 
 
 def to_numbers(
@@ -133,10 +136,8 @@ def _parse(
                 text, "which is not a number. Correct it, or pass it to --missing if it means no value."
             )
 
-    marks = decimal_marks(found.values())
-    mark = {"point": ".", "comma": ","}.get(decimal or "") or decimal_mark(marks, "")
-    if not mark and len(marks - {"?"}) < 2:
-        mark = table.decimal
+    sure, _ = _marks(found.values())
+    mark = MARKS[decimal] if decimal else table.decimal if not sure else sure.pop() if len(sure) == 1 else ""
     units = Counter(match[3] or "" for match in found.values())
     unit = max(units, key=lambda word: (bool(word), units[word]), default="")
     sizes = {word: _relative_size(word, unit) for word in units}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from koopnet.data import jumps
+from koopnet.data import jumps, segments
 from koopnet.data.ordering import usual_step
 from koopnet.data.samples import Samples
 from koopnet.errors import DataError
@@ -78,50 +78,70 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
         for block in [values] if together else np.hsplit(values, values.shape[1]):
             known = ~np.isnan(block).any(-1)
             if not known.any():
-                samples.report.add(
-                    samples.name, f"Dropped {{n}} rows that have no {key} near them", len(rows)
-                )
+                samples.report.add(samples.name, f"Dropped {{n}} rows that have no {key} near", len(rows))
                 return []
             times, block = t[known], block[known]
-            again = np.diff(times) == 0
-            differ = int((again & (np.diff(block, axis=0) != 0).any(-1)).sum())
-            if differ > max(2, len(times) / 4):
-                raise DataError(
-                    f"In {samples.name}, {differ} of {len(times)} rows repeat a time with other values. If the "
-                    "times are too coarse, pass --sample-rate in place of --time; if the file holds several "
-                    "episodes or vehicles, name the column that tells them apart with --episode."
-                )
-            repeats, conflicts = max(repeats, int(again.sum()) - differ), max(conflicts, differ)
-            times, block = times[np.append(~again, True)], block[np.append(~again, True)]
-            found.append(
-                Channel(key, times, block, usual_step(np.diff(times)), np.zeros(len(times) - 1, bool))
-            )
+            keep = segments.last_at_each_time(times)
+            differ = _conflicts(samples, block, keep)
+            repeats, conflicts = max(repeats, int((~keep).sum()) - differ), max(conflicts, differ)
+            found.append(_channel(samples, key, times[keep], block[keep]))
     samples.report.add(samples.name, "Dropped {n} repeated rows", repeats)
-    samples.report.add(
-        samples.name, "Kept the last of the rows with one time and other values, {n} times", conflicts
-    )
+    samples.report.add(samples.name, "Dropped {n} rows for later ones with the same time", conflicts)
     return found
+
+
+def _conflicts(samples: Samples, values: np.ndarray, keep: np.ndarray) -> int:
+    """How many rows have the time of the next, but other values."""
+    count = int((~keep[:-1] & (np.diff(values, axis=0) != 0).any(-1)).sum())
+    if count > max(2, len(keep) / 4):
+        raise DataError(
+            f"In {samples.name}, {count} of {len(keep)} rows repeat a time with other values. If the times "
+            "are too coarse, pass --sample-rate in place of --time; if the file holds several episodes or "
+            "vehicles, name the column that tells them apart with --episode."
+        )
+    return count
+
+
+def _channel(samples: Samples, key: str, t: np.ndarray, values: np.ndarray) -> Channel:
+    if key == "attitude" and len(t) > 1:
+        turns = _turns(values)
+        held = segments.held(t, turns)
+        frozen = jumps.frozen(held, turns)
+        samples.report.add(samples.name, "Treated {n} held attitudes as missing", frozen.sum())
+        samples.report.add(
+            samples.name, "Left {n} briefly repeated attitudes as they are", (held & ~frozen).sum()
+        )
+        t, values = t[~frozen], values[~frozen]
+    return Channel(key, t, values, usual_step(np.diff(t)), np.zeros(len(t) - 1, bool))
+
+
+def _turns(q: np.ndarray) -> np.ndarray:
+    return segments.turns_of(torch.from_numpy(q)).numpy()
 
 
 def mark_breaks(channels: list[Channel], samples: Samples, dt: float, max_gap: float | None) -> None:
     """Close the ways across gaps and jumps."""
     for channel in channels:
-        channel.breaks = np.diff(channel.t) > (max_gap or max(3.5 * channel.step, dt)) * (1 + 1e-9)
+        channel.breaks = segments.gaps(channel.t, channel.step, max_gap)
+        if max_gap is None:  # a hole within one step of the model hides nothing from it
+            channel.breaks &= np.diff(channel.t) > dt
     gaps = max(int(channel.breaks.sum()) for channel in channels)
     samples.report.add(samples.name, "Split at {n} gaps; --max-gap bridges longer ones", gaps)
     rates = [channel for channel in channels if channel.key == "rate"]
-    for channel in channels:
+    for channel in (channel for channel in channels if channel.key != "input" and len(channel.t) > 1):
+        t, values = channel.t, channel.values
         if channel.key == "attitude":
-            speed = None
+            turns, what = _turns(values), "jumps of the attitude"
+            found = segments.jumps(t, turns)
             if rates:
-                speed = np.sqrt(sum(np.interp(channel.t, r.t, (r.values**2).sum(-1)) for r in rates))
-            found, what = jumps.of_attitude(channel.t, channel.values, speed), "jumps of the attitude"
-            flips = ((channel.values[1:] * channel.values[:-1]).sum(-1) < 0) & ~found & ~channel.breaks
+                speed = np.sqrt(sum(np.interp(t, rate.t, (rate.values**2).sum(-1)) for rate in rates))
+                found = jumps.of_attitude(t, turns, speed, found)
+            flips = ((values[1:] * values[:-1]).sum(-1) < 0) & ~found & ~channel.breaks
             samples.report.add(samples.name, "Undid {n} sign flips of the quaternion", flips.sum())
         elif channel.key == "position":
-            found, what = jumps.of_position(channel.t, channel.values), "jumps of the position"
+            found, what = jumps.of_position(t, values), "jumps of the position"
         elif channel.key == "state":
-            found, what = jumps.of_wrapped_angles(channel.values), "places where an angle wraps round"
+            found, what = jumps.of_wrapped_angles(values), "places where an angle wraps round"
         else:
             continue
         samples.report.add(samples.name, f"Split at {{n}} {what}", (found & ~channel.breaks).sum())

@@ -1,18 +1,17 @@
 """Finding the columns that settings name."""
 
-import re
-import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 from koopnet._registry import suggestion
+from koopnet.data.cells import plain
 from koopnet.data.settings import ROLES, STATE_ROLES, LogSettings
 from koopnet.data.table import Column, Table
+from koopnet.data.times import names_times
 from koopnet.data.units import split_heading
 from koopnet.errors import DataError
 
-_TIME = re.compile(r"(t|time|time ?stamp|date ?time|epoch|utc)( ?(s|sec|ms|us|ns|utc))?")
 _LISTED = 60
 
 
@@ -59,8 +58,8 @@ class Reference:
 
 @lru_cache(maxsize=2**16)
 def fold(name: str) -> str:
-    """A name without what people vary: letter case, spacing, and the composition of accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    """A name without what people vary: letter case, blanks or underscores, and typography."""
+    return " ".join(plain(name).casefold().replace("_", " ").split())
 
 
 def references(tables: Sequence[Table], settings: LogSettings) -> list[Reference]:
@@ -97,8 +96,8 @@ def time_columns(table: Table, settings: LogSettings) -> list[int]:
             raise absent(reference, [table])
         found += indices
     if not found:
-        names = ([fold(n).replace("_", " ") for n in (c.name, *c.aliases[:1])] for c in table.columns)
-        found = [index for index, spellings in enumerate(names) if any(map(_TIME.fullmatch, spellings))]
+        names = ((column.name, *column.aliases[:1]) for column in table.columns)
+        found = [index for index, spellings in enumerate(names) if any(map(names_times, spellings))]
         found = [index for index in found if not table.columns[index].inherited] or found
         if len(found) > 1:
             names_found = ", ".join(table.columns[index].name for index in found)

@@ -38,7 +38,12 @@ def check_conventions(
     parts, dt = data.signature.layout.slices, data.signature.dt
     if "attitude" in parts and "rate" in parts:
         x = _windows(data, lambda x: _turn(x["attitude"]), 0.2)
-        if x and (verdict := _verdict(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
+        if x and _is_aliased(x, dt):
+            report.doubt(
+                f"The body makes over half a turn in a step of {dt:g} s, so an attitude between two samples, "
+                "and a model of the attitude, may turn the wrong way. Use a faster log or a shorter --dt."
+            )
+        elif x and (verdict := _verdict(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
             report.doubt(f"The attitude and the rates disagree: {verdict}")
     if "position" in parts and "velocity" in parts:
         x = _windows(data, lambda x: x["position"][:, -1] - x["position"][:, 0], math.inf)
@@ -68,6 +73,14 @@ def _steps(q: Tensor) -> Tensor:
 
 def _turn(q: Tensor) -> Tensor:
     return _steps(q).sum(1)
+
+
+def _is_aliased(x: dict[str, Tensor], dt: float) -> bool:
+    """Whether the rates explain the attitude, but by turns longer than the short way round."""
+    q, due = x["attitude"], (x["rate"][:, 1:] + x["rate"][:, :-1]) * dt / 2
+    reached = quaternion.multiply(q[:, :-1], quaternion.from_rotation_vector(due))
+    seen, missed = _steps(q).norm(dim=-1), quaternion.angle_between(reached, q[:, 1:])
+    return bool(due.norm(dim=-1).median() > math.pi and missed.median() < 0.1 * seen.median())
 
 
 def _rate_guesses(

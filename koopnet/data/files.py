@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from koopnet._files import PathLike
@@ -18,22 +19,35 @@ _NOT_LOGS = re.compile(r"[.~]|(readme|licen[cs]e|notice|copying|changelog)\b", r
 
 def find_tables(paths: PathLike | Iterable[PathLike], settings: LogSettings, report: Report) -> list[Table]:
     """The tables of every file, with folders searched through in the order of their names."""
-    files: dict[Path, Path] = {}
-    for path in map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths):
-        for file in _files(path, report):
-            report.add(file.name, "Read a file that was given twice only once", file.resolve() in files)
-            files.setdefault(file.resolve(), file)
-    if not files:
+    given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
+    if not given:
         raise DataError("No log was given. Name a file or a folder.")
-    tables = []
+    files: dict[Path, Path] = {}
+    for file in (file for path in given for file in _files(path, report)):
+        report.add(file.name, "Read a file that was given twice only once", file.resolve() in files)
+        files.setdefault(file.resolve(), file)
+    tables, failures, named = [], [], set(given)
     for file in files.values():
         try:
-            tables += read_tables(file, settings)
+            tables += [replace(table, given=file in named) for table in read_tables(file, settings)]
         except OSError as failure:
             raise DataError(f"Cannot read {file}: {failure.strerror}.") from None
+        except DataError as failure:
+            if file in named or not may_be_prose(file):
+                raise
+            failures.append(failure)
+    if not tables:
+        raise failures[0]
+    for each in failures:
+        report.doubt(f"Passed over a file. {each}")
     if settings.columns and all(table.lines is None or table.part for table in tables):
         raise DataError("--columns names the columns of delimited text, and no log is that. Drop it.")
     return _chosen(tables, settings.part) if settings.part else tables
+
+
+def may_be_prose(path: Path) -> bool:
+    """Whether a file's name is one that notes have as often as logs do."""
+    return path.suffix.lower() in (".txt", ".log")
 
 
 def _files(path: Path, report: Report) -> list[Path]:

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from koopnet.data.columns import Reference, absent, fold, references, time_columns
+from koopnet.data.files import may_be_prose
 from koopnet.data.limits import check_limit
 from koopnet.data.report import Report
 from koopnet.data.settings import LogSettings
@@ -31,11 +32,11 @@ def recordings(tables: Sequence[Table], settings: LogSettings, report: Report) -
             raise absent(reference, tables)
     root = Path(os.path.commonpath([table.path.absolute().parent for table in tables]))
     used = {table.path for table in tables if found[table]}
-    for table in tables:
-        if table.path not in used and table.hint:
+    joins = any(0 < len(columns) < len(wanted) for columns in found.values())
+    for table in (table for table in tables if table.path not in used):
+        if (table.given and not joins) or (table.hint and (table.given or not may_be_prose(table.path))):
             raise absent(wanted[0], [table])
-        if table.path not in used:
-            report.add(_name(table, root), "Passed over what has none of the named columns")
+        report.add(_name(table, root), "Passed over what has none of the named columns")
     found = {table: columns for table, columns in found.items() if columns}
     _check_choices(found, settings)
 

@@ -1,14 +1,11 @@
 """Steps that are not motion: a reset of the position, a turn that no rate accounts for, a wrapped angle.
 
-Each function marks the steps between N samples, shape (N - 1,).
+The functions named `of_` mark the steps between N samples, shape (N - 1,).
 """
 
 import math
 
 import numpy as np
-import torch
-
-from koopnet.geometry import quaternion
 
 
 def of_position(t: np.ndarray, position: np.ndarray) -> np.ndarray:
@@ -22,13 +19,24 @@ def of_position(t: np.ndarray, position: np.ndarray) -> np.ndarray:
     return sudden & (speed * np.diff(t) > 10 * fast * np.median(np.diff(t)))
 
 
-def of_attitude(t: np.ndarray, q: np.ndarray, speed: np.ndarray | None) -> np.ndarray:
-    """Turns far larger than the logged angular speed (N,) allows."""
-    turn = quaternion.angle_between(torch.from_numpy(q[:-1]), torch.from_numpy(q[1:])).numpy()
-    if speed is None or not len(turn):
-        return np.zeros(len(turn), bool)
-    excess = turn - 2 * np.maximum(speed[:-1], speed[1:]) * np.diff(t)
-    return excess > max(0.1, 5 * np.quantile(excess, 0.9, method="lower"))
+def of_attitude(t: np.ndarray, turns: np.ndarray, speed: np.ndarray, sudden: np.ndarray) -> np.ndarray:
+    """Turns far beyond what the logged angular speed (N,) allows, and `sudden` ones somewhat beyond."""
+    excess = np.linalg.norm(turns, axis=-1) - 2 * np.maximum(speed[:-1], speed[1:]) * np.diff(t)
+    noise = 5 * np.quantile(excess, 0.9, method="lower")
+    return excess > np.maximum(np.where(sudden, 0.02, 0.1), noise)
+
+
+def frozen(stale: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """Of the `stale` rows, shape (N,), those that hide a large turn, or a clear one for ten rows or more."""
+    angle, rows = np.linalg.norm(turns, axis=-1), np.flatnonzero(stale)
+    moves = np.flatnonzero(angle > 1e-14)
+    found = np.zeros(len(stale), bool)
+    if len(rows):
+        run = np.searchsorted(moves, rows)
+        hidden = angle[moves[run.clip(max=len(moves) - 1)]]
+        clear = (hidden > min(0.01, 4 * np.quantile(angle[moves], 0.02))) | (run == len(moves))
+        found[rows] = (hidden > 0.1) | (clear & (np.bincount(run)[run] >= 10))
+    return found
 
 
 def of_wrapped_angles(values: np.ndarray) -> np.ndarray:
@@ -38,5 +46,6 @@ def of_wrapped_angles(values: np.ndarray) -> np.ndarray:
     for turn in (2 * math.pi, 360.0):
         across = steps > 0.75 * turn
         smooth = ~((steps > 0.25 * turn) & ~across).any(0)
+        smooth &= 10 * across.sum(0) < len(steps)
         found |= (across & smooth & (span > 0.9 * turn) & (span < 1.001 * turn)).any(-1)
     return found

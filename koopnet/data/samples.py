@@ -118,7 +118,9 @@ def _from_angles(angles: np.ndarray, names: Sequence[str], settings: LogSettings
 
 def _check_names(names: Sequence[str], report: Report) -> None:
     """Doubt a quaternion whose names put the scalar anywhere but first."""
-    scalars = [name for name in names if re.search(r"(^|q|[^a-z])(w|s|c|real|scalar)\W*$", name.lower())]
+    scalars = [
+        name for name in names if re.search(r"(^|q|[^a-z])(w|s|(?<=q)c|real|scalar)\W*$", name.lower())
+    ]
     if len(scalars) != 1 and [name[-1] for name in names] == list("1230"):
         scalars = [names[3]]
     if len(scalars) == 1 and scalars[0] != names[0]:

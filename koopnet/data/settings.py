@@ -11,6 +11,12 @@ from koopnet._settings import Settings
 STATE_ROLES = ("position", "quaternion", "euler", "velocity", "rate", "state")
 ROLES = (*STATE_ROLES, "input")
 
+_CONVENTIONS = {
+    "attitude_direction": ("quaternion", "euler"),
+    "velocity_frame": ("velocity",),
+    "rate_frame": ("rate",),
+}
+
 
 def _names(value: Any) -> Any:
     """A list from "a,b", in which a comma inside brackets or after a backslash does not separate."""
@@ -130,6 +136,14 @@ class LogSettings(Settings):
             raise ValueError("quaternion and euler both give the attitude. Keep one.")
         if self.time and self.sample_rate is not None:
             raise ValueError("time and sample_rate both give the times. Keep one.")
+        named = {role for role in STATE_ROLES if getattr(self, role)}
+        for key, roles in _CONVENTIONS.items():
+            if (
+                named
+                and not named & set(roles)
+                and getattr(self, key) != LogSettings.model_fields[key].default
+            ):
+                raise ValueError(f"{key} is set, but no columns are named as {roles[0]}. Drop it.")
         if self.euler_axes and not self.euler:
             raise ValueError("euler_axes is set, but no columns are named as euler. Name them, or drop it.")
         return self

@@ -200,9 +200,6 @@ class _Reader:
         if np.isnan(values).all() or np.nanmax(np.abs(values)) > 1e30:
             raise self._no_times(column)
         unit = "" if unit.lower() in ("utc", "unix", "epoch") else unit
-        unit = unit or (
-            column.name.lower() if column.name.lower() in ("nanosec", "nsec", "nsecs", "usec") else ""
-        )
         if not unit and (unit := epoch_unit(values)):
             self.report.add(self.name, f"Took the times as {unit} since 1970")
         elif not unit:
@@ -216,7 +213,8 @@ class _Reader:
         known = np.unique(values[~np.isnan(values)])
         step = np.median(np.diff(known)) if len(known) > 1 else 1.0
         where = f'Column "{column.name}" of {self.table}'
-        if _SPREADSHEET_DAYS[0] < known[0] <= known[-1] < _SPREADSHEET_DAYS[1] and step < 1e-3:
+        daily = step < 1e-3 or abs(step * 1e3 - round(step * 1e3)) > 0.01 or "date" in column.name.lower()
+        if _SPREADSHEET_DAYS[0] < known[0] <= known[-1] < _SPREADSHEET_DAYS[1] and daily:
             raise DataError(f"{where} may hold a spreadsheet's days. Pass --units time=day, or time=s.")
         if 1.99e13 < known[0] <= known[-1] < 2.1e13:
             raise DataError(f"{where} may hold dates as YYYYMMDDhhmmss. Write them as 2024-01-31 13:45:00.")
@@ -228,7 +226,7 @@ class _Reader:
     def step(self, found: Mapping[Reference, list[int]]) -> float:
         """The seconds between the rows of a table without times."""
         rate, constants = self.settings.sample_rate, {fold(k): v for k, v in self.table.constants.items()}
-        if rate is None and (rate := next((name for name in _RATE_NAMES if name in constants), None)):
+        if rate is None and (rate := next((name for name in _RATE_NAMES if fold(name) in constants), None)):
             self.report.add(self.name, f'Took the sample rate from "{rate}"')
         if isinstance(rate, str):
             if not 1e-12 < constants.get(fold(rate), 0) < 1e15:

@@ -43,6 +43,7 @@ class Table:
         frames: The frames between which its attitude turns, where the format states them.
         constants: Single numbers stored beside the columns.
         hint: Why a column may seem to be missing.
+        given: Its file was asked for by name, rather than found in a folder.
         remarks: What the reader skipped or assumed, with counts, for the report.
     """
 
@@ -56,6 +57,7 @@ class Table:
     frames: str = ""
     constants: Mapping[str, float] = field(default_factory=dict)
     hint: str = ""
+    given: bool = True
     remarks: dict[str, int] = field(default_factory=dict)
 
     def __str__(self) -> str:

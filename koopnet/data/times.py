@@ -26,6 +26,7 @@ _STAMP = re.compile(
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|GMT)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
+_NAME = re.compile(r"(t|time|time ?stamp|date ?time|epoch|utc)( ?(s|sec|ms|us|ns|utc))?", re.IGNORECASE)
 _EPOCH_UNITS = {"s": 1.0, "ms": 1e3, "µs": 1e6, "ns": 1e9}
 _EPOCH_RANGE = (9.4e8, 4.2e9)  # the years 2000 to 2100
 
@@ -35,6 +36,11 @@ class Times(NamedTuple):
 
     start: float
     t: np.ndarray
+
+
+def names_times(name: str) -> bool:
+    """Whether a name is a usual one for a column of times."""
+    return bool(_NAME.fullmatch(plain(name).replace("_", " ")))
 
 
 def stamp(cell: str) -> re.Match[str] | None:
@@ -88,7 +94,8 @@ def from_stamps(cells: np.ndarray, table: Table, name: str, order: str | None, m
             raise refuse(row, "which is not a time. Write it as 2024-01-31 13:45:00.25, or in seconds.")
     first, dated = next((row, bool(match["date"])) for row, match in found.items())
     dates = dict.fromkeys(match["date"] for match in found.values() if match["date"])
-    orders = [each for each in (order,) if each] or ["dmy", "mdy"]
+    dotted = any("." in text for text in dates)  # those who write 01.02.2024 put the day first
+    orders = [order] if order else ["dmy"] if dotted else ["dmy", "mdy"]
     possible = [each for each in orders if all(_days(text, each) is not None for text in dates)]
     if len({tuple(_days(text, each) for text in dates) for each in possible}) > 1 or (
         not order and any(re.fullmatch(r"\d\d?[/-]\d\d?[/-]\d\d", text) for text in dates) and len(dates) > 1

@@ -85,6 +85,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     for mark in re.finditer(r" in |, | ?/ ?| ", heading):
         name, unit = heading[: mark.start()].strip(), heading[mark.end() :]
         sure = len(unit) > 2 or unit == "°" or mark[0] in (" in ", ", ", " / ")
+        sure = sure or (mark[0] == "/" and unit in ("s", "ms", "m", "mm", "cm", "km"))
         if name and sure and unit.lower() not in ("min", "rev", "day", "hour") and to_si(unit):
             return name, unit
     return heading, ""
@@ -94,9 +95,13 @@ def unit_in_name(name: str, si: str) -> str:
     """The unit of this kind that ends a name such as time_ms, TimeUS or wx_deg_s, or ""."""
     words = re.split(r"[_./ ]|(?<=[a-z])(?=[A-Z])", name[-60:])
     words = [word.lower() for word in words if word != "per"]
+    if si == "s" and len(name) > 1 and (to_si(name) or (0, ""))[1] == "s":  # millis, nanosec, day
+        return name
     for count in (2, 1):
         unit = "/".join(words[-count:])
         known = to_si(unit) if len(words) > count and unit not in ("in", "d", "h") else None
         if known and known[1] == si:
             return unit
+        if known and f"{known[1]}/s" == si == "rad/s":  # gyro_x_deg
+            return f"{unit}/s"
     return ""

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from koopnet.data.cells import decimal_mark, decimal_marks, plain, quantity
+from koopnet.data.cells import MARKS, file_decimal
 from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split
 from koopnet.data.formats.header import heading_cells, headings, is_wordy
 from koopnet.data.limits import check_limit
@@ -67,11 +67,18 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         raise DataError(f"{path} holds no rows of numbers. Export the log again, as CSV.")
 
     first, header = _find_start(lines, numbers, shape)
+    if first > numbers[-1]:
+        raise DataError(f"{path} has a header but no rows. Export the log again.")
     rows = [heading_cells(lines[number], shape.separator) for number in header]
     if shape.separator == SPACES and "dd" in shape.kinds and max(map(len, rows), default=0) < shape.filled:
         lines = [_DATE_THEN_TIME.sub("T", line) for line in lines]  # a date and a time under one name
         shape = _Shape.of([_DATE_THEN_TIME.sub("T", line) for line in sample], SPACES)
+    widest = len(split(lines[first], shape.separator))  # later rows may leave out empty cells at their end
+    if widest == max(map(len, rows), default=0):
+        shape = _Shape(shape.separator, shape.kinds.ljust(widest, "e"))
     repeated = {lines[number] for number in header}
+    if shape.separator == "\t":  # a row of empty cells is a row, as it is between commas
+        numbers = sorted({*numbers, *(n for n, line in enumerate(lines) if "\t" in line and line.isspace())})
     body = [number for number in numbers if number >= first and lines[number] not in repeated]
     remarks = {"Skipped {n} lines of text below the table": _drop_footer(lines, body, shape)}
     columns, hint = _name_columns(path, rows, header, shape, settings.columns)
@@ -85,9 +92,8 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         remarks[f"Left {{n}} rows empty for their wrong number of cells, first line {broken[0]}"] = len(
             broken
         )
-    quantities = (quantity(plain(cell)) for line in sample for cell in split(line, shape.separator))
-    decimal = {"point": ".", "comma": ",", None: None}[settings.decimal]
-    decimal = decimal or decimal_mark(decimal_marks(filter(None, quantities)))
+    cells = (cell for line in sample for cell in split(line, shape.separator))
+    decimal = MARKS[settings.decimal] if settings.decimal else file_decimal(cells, shape.separator)
 
     def load(indices: Sequence[int]) -> list[np.ndarray]:
         return _load(content, width, indices, decimal)
@@ -175,7 +181,7 @@ def _name_columns(
         remedy = (
             "If the first name is missing, pass --columns time,... (with the dots); if the last, ...,NAME."
         )
-    if shape.separator == "," and named < least:
+    if shape.separator == "," and named < least - 1:
         remedy += " Decimal commas need quotes or another separator."
     return numbered, (
         f" Its header on line {header[-1] + 1} has {named} names but its rows have {least} cells, so the "
@@ -231,7 +237,7 @@ def _load(content: bytes, width: int, indices: Sequence[int], decimal: str) -> l
 
     found = {}
     if decimal:
-        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], float_precision="round_trip")
+        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"])
         found = {index: frame[index].to_numpy() for index in indices if frame[index].dtype.kind in "biuf"}
     if rest := [index for index in indices if index not in found]:
         frame = read(rest, dtype=object, na_filter=False)

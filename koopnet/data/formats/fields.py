@@ -58,6 +58,8 @@ def kind(cell: str) -> str:
         return "e"
     if stamp(cell):
         return "d"
+    if "." in cell:  # an accountant's (1.5) or 1.5- is refused later, but is no heading
+        cell = cell.strip("()").removesuffix("-")
     return "n" if quantity(cell) or cell.lower() in TRUTHS else "t"
 
 

@@ -5,13 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
 
+from koopnet.data.cells import plain
 from koopnet.data.formats.fields import SPACES, is_comment, kind, split, uncommented
 from koopnet.data.table import Column
+from koopnet.data.times import names_times
 from koopnet.data.units import split_heading, stated, to_si
 
-_OTHER_UNITS = re.compile(
-    r"-|%|1|n/a|units?|[mkµ]?([VANWTgJ]|Nm|Hz|Pa)|°?[CK]|bar|psi|counts?|utc|.*/s.?", re.I
-)
+_OTHER_UNITS = re.compile(r"-|%|1|n/a|[Uu]nits?|[mkµ]?([VANWTg]|Nm|Hz|Pa)|°[CF]|bar|psi|counts?|UTC|.*/s.?")
 
 
 def heading_cells(line: str, separator: str) -> list[str]:
@@ -39,10 +39,21 @@ def is_wordy(cells: Sequence[str]) -> bool:
     return 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
 
 
+def _has_time(cells: Sequence[str]) -> bool:
+    return any(names_times(split_heading(cell)[0]) for cell in cells)
+
+
 def _is_units(cells: Sequence[str]) -> bool:
     given = [cell for cell in cells if cell]
     units = [c for c in given if c[0] + c[-1] in ("()", "[]") or to_si(c) or _OTHER_UNITS.fullmatch(c[:40])]
-    return 2 * len(units) >= len(given) > 0
+    return 2 * len(units) >= len(given) > 0 and not _has_time([cell for cell in given if cell != "UTC"])
+
+
+def _holds_names(upper: Sequence[str], lower: Sequence[str]) -> bool:
+    """Whether of two header rows the upper has the names, rather than headings of groups."""
+    names, others = [cell for cell in upper if cell], [cell for cell in lower if cell]
+    timed = _has_time(upper) and not _has_time(lower) and len(set(others)) == len(others)
+    return len(set(names)) == len(names) and len(names) + timed > len(others)
 
 
 def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
@@ -51,7 +62,9 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     units = [""] * width
     if len(rows) > 1 and _is_units(rows[-1]) and 2 * sum(map(bool, rows[-2])) > width:
         *rows, units = rows
-    main = max(reversed(range(len(rows))), key=lambda index: sum(map(bool, rows[index])))
+    main = len(rows) - 1
+    for index in reversed(range(main)):
+        main = index if _holds_names(rows[index], rows[main]) else main
     above = rows[main - 1] if main and sum(map(bool, rows[main - 1])) > 1 else [""] * width
     below = rows[main + 1] if main + 1 < len(rows) else [""] * width
     if main and not any(above):  # a lone heading is a title, unless the name below it is missing
@@ -64,7 +77,7 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
         if not name:
             name, group = above[index] or str(index + 1), ""
         (bare, own_unit), (group, group_unit) = split_heading(name), split_heading(group)
-        aliases = [bare, name.partition(" - ")[0], under, split_heading(above[index])[0], unit]
+        aliases = [bare, plain(name).partition(" - ")[0], under, split_heading(above[index])[0]]
         aliases += [f"{group}{joint}{bare}" for joint in " _." if group]
         aliases += [f"{bare}{joint}{under}" for joint in " _." if under]
         shown = f"{group} {name}" if group and repeats[name] > 1 else name

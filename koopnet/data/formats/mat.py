@@ -99,7 +99,7 @@ class _Parser:
             total += size
             check_limit(self.path, total, "bytes")
             check_limit(self.path, len(elements), "variables")
-        named = (self._matrix(data if size < 0 else _inflate(data, size), 0) for data, size in elements)
+        named = [self._matrix(data if size < 0 else _inflate(data, size), 0) for data, size in elements]
         return {name: value for name, value in named if name and value is not None}
 
     def _elements(self, content: memoryview) -> Iterator[tuple[int, memoryview]]:

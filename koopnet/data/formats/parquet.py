@@ -1,4 +1,4 @@
-"""Parquet files, through pyarrow. Only the columns that are asked for are unpacked."""
+"""Parquet files, through pyarrow. Of plain columns, only those that are asked for are unpacked."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from koopnet.data.cells import LONGEST
+from koopnet.data.formats.parquet_sizes import check_sizes
 from koopnet.data.limits import LIMITS, check_limit
 from koopnet.data.table import Column, Table
 from koopnet.data.units import split_heading
@@ -24,14 +25,14 @@ def read_parquet(path: Path) -> Table:
         ) from None
 
     with _guarded(path):
-        options = {"thrift_string_size_limit": 2**26, "thrift_container_size_limit": LIMITS["columns in all"]}
-        with pyarrow.parquet.ParquetFile(path, **options) as file:
-            _check_sizes(path, file.metadata)
-            fields = list(_leaves(path, file.schema_arrow, ()))
+        check_sizes(path)
+        with pyarrow.parquet.ParquetFile(path) as file:
+            fields = list(_leaves(file.schema_arrow, ()))
+            texts = [leaf.path for leaf in file.schema if leaf.physical_type == "BYTE_ARRAY"]
 
     def read(keys: tuple[str, ...]) -> Any:
         # Text stays a dictionary: written out, one long cell repeated in every row has no bound.
-        with pyarrow.parquet.ParquetFile(path, read_dictionary=[".".join(keys)], **options) as file:
+        with pyarrow.parquet.ParquetFile(path, read_dictionary=texts) as file:
             values = file.read([".".join(keys)], use_threads=False).column(keys[0]).combine_chunks()
         for key in keys[1:]:
             values = pyarrow.compute.struct_field(values, key)
@@ -76,26 +77,14 @@ def _guarded(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _check_sizes(path: Path, metadata: Any) -> None:
-    check_limit(path, metadata.num_rows, "rows")
-    check_limit(path, metadata.num_columns, "columns")
-    check_limit(path, metadata.num_columns * metadata.num_row_groups, "columns in all")
-    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-    chunks = [group.column(index) for group in groups for index in range(group.num_columns)]
-    check_limit(path, sum(abs(group.num_rows) for group in groups), "rows")
-    check_limit(path, sum(abs(chunk.num_values) for chunk in chunks), "values")
-    check_limit(path, sum(abs(chunk.total_uncompressed_size) for chunk in chunks), "bytes")
-
-
-def _leaves(path: Path, fields: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], bool]]:
+def _leaves(fields: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], bool]]:
     """The path of each column that can be read, and whether it holds lists of numbers."""
     from pyarrow import types
 
-    check_limit(path, len(keys), "levels of nesting")
     for field in fields:
         kind = field.type
         if types.is_struct(kind):
-            yield from _leaves(path, kind, (*keys, field.name))
+            yield from _leaves(kind, (*keys, field.name))
         elif types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
             if types.is_floating(kind.value_type) or types.is_integer(kind.value_type):
                 yield (*keys, field.name), True
