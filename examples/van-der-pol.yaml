@@ -28,3 +28,15 @@ models:
     training: {horizon: 5, epochs: 20, batches: 100, learning_rate: 0.01}
 
   lti: {type: lti}
+
+controllers:
+  mpc:
+    type: linear-mpc
+    model: [thin-plate, lti]
+    input_weights: 0.01
+    input_limits: 1.0
+    horizon: 50
+
+trial:
+  steps: 600
+  tolerance: {state: 0.01}
