@@ -1,6 +1,7 @@
 """Lightning training on multi-step losses."""
 
 from koopnet._distributed import distributed
+from koopnet.training.invariant import learn_invariant
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings
 from koopnet.training.trainer import optimise, train
@@ -12,6 +13,7 @@ __all__ = [
     "TrainingSettings",
     "WindowData",
     "distributed",
+    "learn_invariant",
     "optimise",
     "train",
 ]
