@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from koopnet._distributed import Team
 from koopnet.data import Trajectories
 from koopnet.errors import DataError, warn
 from koopnet.geometry import Signature
+from koopnet.models.ranges import extremes
 
 _CHUNK = 4096
 _BLOCK = 16 * _CHUNK
@@ -58,6 +60,21 @@ def starts_on_both_sides(data: Trajectories) -> bool:
     return False
 
 
+def stretches(
+    data: Trajectories, rows: slice = slice(None), size: int = 8 * _CHUNK
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """`rows`, `size` at a time: the states and one more, which of them begin a pair, and their inputs."""
+    begin, end, _ = rows.indices(len(data.x) - 1)
+    for first in range(begin, end, size):
+        last = min(first + size, end)
+        low, high = torch.searchsorted(data.first_rows, torch.tensor([first + 1, last + 1])).tolist()
+        if high - low < last - first:
+            paired = np.ones(last - first, bool)
+            paired[data.first_rows[low:high].numpy() - (first + 1)] = False
+            now = torch.from_numpy(np.flatnonzero(paired))
+            yield data.x[first : last + 1], now, data.u[first:last].index_select(0, now)
+
+
 def transitions(
     data: Trajectories,
     lift: Callable[[Tensor], Tensor] = lambda x: x,
@@ -69,21 +86,13 @@ def transitions(
     if both_sides is None:
         require_transitions(len(data.x) - len(data))
         both_sides = starts_on_both_sides(data)
-    begin, end, _ = rows.indices(len(data.x) - 1)
-    for first in range(begin, end, _CHUNK):
-        last = min(first + _CHUNK, end)
-        low, high = torch.searchsorted(data.first_rows, torch.tensor([first + 1, last + 1])).tolist()
-        if high - low == last - first:
-            continue
-        paired = torch.ones(last - first, dtype=torch.bool)
-        paired[data.first_rows[low:high] - (first + 1)] = False
-        x, now = data.x[first : last + 1], paired.nonzero()[:, 0]
+    for x, now, u in stretches(data, rows, _CHUNK):
         signs = None if both_sides or not layout.rotations else layout.signs(x)
         lifted = lift(x if signs is None else x * signs)  # once, for both of a state's pairs
         z, following = (side.index_select(0, now.to(side.device)) for side in (lifted, lifted[1:]))
         if signs is not None and (crossing := (signs[now] != signs[now + 1]).any(-1)).any():
             following[crossing] = lift(x[now[crossing] + 1] * signs[now[crossing]])
-        yield z, data.u[first:last].index_select(0, now).to(z), following
+        yield z, u.to(z), following
 
 
 def require_transitions(count: int) -> None:
@@ -101,9 +110,9 @@ class Excitation:
         self._still = self._names
 
     def add(self, x: Tensor, u: Tensor) -> None:
-        """Take in states (N, n) and inputs (N, m)."""
+        """Take in states (N, n) and inputs (M, m)."""
         if self._still:
-            self._extend(torch.cat([x, u], -1).cpu())
+            self._extend(torch.cat([extremes(x), extremes(u)], -1))
 
     def pool(self, team: Team) -> None:
         """Take in what a team's other processes saw."""
@@ -126,6 +135,6 @@ class Excitation:
 def warn_if_unexcited(data: Trajectories) -> None:
     """Name the states and inputs that never move."""
     excitation = Excitation(data.signature)
-    for x, u, _ in transitions(data):
+    for x, _, u in stretches(data):
         excitation.add(x, u)
     excitation.warn()

@@ -6,18 +6,20 @@ from torch import Tensor
 _GROWTH = 100.0  # how far the sums may outgrow the rows that whiten them, which bounds their conditioning
 _FLOOR = 1e-14  # of the strongest direction: weaker ones, which are redundant, are raised to this
 _STRONG = 1 / 30  # of the strongest direction: stronger ones lose under 1e-12 if whitened after summing
-_PANEL = 128
-_LANES = 8  # matrix products are quickest at widths that are multiples of this
+_PANEL = 36  # BLAS is quickest on multiples of 12 columns
 
 
 class WhitenedRows:
     """Adds rows (φ, y) to a factor of earlier ones, by way of q = φ S⁻¹, for which those sum to q'q = I.
 
-    Only the weak directions of φ need whitening row by row. If they are few, φ itself is summed beside them.
+    Only the weak directions of φ need whitening row by row. φ itself is summed beside them.
 
     Args:
         factor: Has the Gram matrix of the earlier rows [φ y], and is finite.
         regressors: The length of φ.
+
+    Attributes:
+        pays: Whether the weak directions are few enough for this to be quicker than QR.
     """
 
     def __init__(self, factor: Tensor, regressors: int) -> None:
@@ -31,17 +33,11 @@ class WhitenedRows:
         rank, identity = len(values), torch.eye(regressors).to(factor)
         self._root = (raised[:, None] * vt * scale[seen]) @ identity[seen]
         inverse = torch.cat([(vt / scale[seen] / raised[:, None]) @ identity[seen], identity[~seen]]).T
-        base = torch.cat([torch.ones_like(values), scale[~seen]])
-
-        weak = regressors - int((values > _STRONG * values[:1]).sum())
-        weak += -(regressors + weak) % _LANES
-        self._sums_raw = 4 * weak <= regressors
-        if self._sums_raw:
-            self._weak = inverse[:, regressors - weak :].contiguous()
-            self._finish = torch.block_diag(inverse[:, : regressors - weak], identity[:weak, :weak])[:, :rank]
-            self._base = torch.cat([scale**2, base[regressors - weak :]])
-        else:
-            self._weak, self._finish, self._base = inverse.contiguous(), identity[:, :rank], base
+        strong = int((values > _STRONG * values[:1]).sum())
+        self.pays = 4 * strong >= 3 * regressors
+        self._weak = inverse[:, strong:].contiguous()
+        self._finish = torch.block_diag(inverse[:, :strong], identity[strong:, strong:])[:, :rank]
+        self._base = torch.cat([scale**2, torch.ones_like(values[strong:]), scale[~seen]])
 
         self._before, self._along = factor, (values / raised)[:, None] * (u.T @ right)
         self._gram = factor.new_zeros(len(self._base), len(self._base))  # its lower triangle alone
@@ -51,9 +47,7 @@ class WhitenedRows:
 
     def add(self, regressors: Tensor, targets: Tensor) -> bool:
         """Take the rows in, unless the sums would then outgrow their bound."""
-        columns = regressors @ self._weak
-        if self._sums_raw:
-            columns = torch.cat([regressors, columns], -1)
+        columns = torch.cat([regressors, regressors @ self._weak], -1) if self._weak.numel() else regressors
         gram = self._gram.clone()
         for first in range(0, len(gram), _PANEL):
             panel = slice(first, first + _PANEL)

@@ -22,6 +22,7 @@ from koopnet.models._transitions import (
     deal,
     require_transitions,
     starts_on_both_sides,
+    stretches,
     transitions,
 )
 from koopnet.models.base import Model
@@ -175,17 +176,15 @@ class KoopmanModel(Model):
         self.info, both_sides = {}, starts_on_both_sides(first)
         self.observables.calibrate(first.x.to(self._like))
         self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
-        p, m = self.B.shape
 
         def surveyed(piece: Trajectories, rows: slice) -> Iterator[tuple[Tensor, Tensor]]:
             nonlocal too_short
             self.check_data(piece)
             too_short += 0 if rows.start else piece.too_short(1)
-            for regressors, increments in self._rows(piece, rows, both_sides):
-                x, u = regressors[:, : self.layout.size], regressors[:, p : p + m]
+            for x, _, u in stretches(piece, rows):
                 self.note_range(x, u)
                 excitation.add(x, u)
-                yield regressors, increments
+            return self._rows(piece, rows, both_sides)
 
         problem = self._regress(surveyed(*share) for share in shares)
         excitation.pool(crew)

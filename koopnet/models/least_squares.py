@@ -22,7 +22,8 @@ class LeastSquares:
 
     The first rows go through Householder QR. Later ones are whitened by that factor and summed as a Gram
     matrix, which is quicker and, being well conditioned, as accurate. Rows that the factor does not whiten,
-    because they are unlike those before, go through QR again.
+    because they are unlike those before, go through QR again, as do all those of a dictionary with many
+    weak directions.
     """
 
     def __init__(self, regressors: int, targets: int) -> None:
@@ -30,13 +31,19 @@ class LeastSquares:
         self.rows = 0
         self._factor = torch.zeros(0, regressors + targets, dtype=torch.float64)
         self._pending: WhitenedRows | None = None
+        self._whiten = True
 
     def add(self, regressors: Tensor, targets: Tensor) -> None:
         """Take in rows (N, regressors) and (N, targets)."""
         regressors, targets = regressors.detach().double(), targets.detach().double()
-        worthwhile = min(self.rows, len(regressors)) > max(self.regressors, _FEW)
+        if not self.rows and len(regressors) > 64 * max(self.regressors, 32):  # a quarter will do for QR
+            for first in range(4):
+                self.add(regressors[first::4], targets[first::4])
+            return
+        worthwhile = self._whiten and min(self.rows, len(regressors)) > max(self.regressors, _FEW)
         if self._pending is None and worthwhile and self._factor.isfinite().all():
-            self._pending = WhitenedRows(self._factor, self.regressors)
+            sums = WhitenedRows(self._factor, self.regressors)
+            self._pending, self._whiten = sums if sums.pays else None, sums.pays
         if self._pending is None or not self._pending.add(regressors, targets):
             self._factor = _triangle(self._settled().to(regressors), torch.cat([regressors, targets], -1))
         self.rows += len(regressors)

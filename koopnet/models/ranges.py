@@ -1,35 +1,49 @@
 """The box that the training data filled, and what lies outside it."""
 
+from collections.abc import Container
+
 import torch
 from torch import Tensor
 
 from koopnet.geometry import Signature, dual_quaternion, quaternion
 
 _MARGIN = 0.1
-_GROUP = 64  # rows side by side: torch reduces a wide array many times faster than a narrow one
 
 
-def _signals(signature: Signature, x: Tensor, u: Tensor) -> dict[str, Tensor]:
-    """Rows (N, k) by part. An attitude is its matrix, which is the same for q and -q."""
+def _signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -> dict[str, Tensor]:
+    """Rows (N, k) by part, but for `skip`. An attitude is its matrix, which is the same for q and -q."""
     layout, signals = signature.layout, {}
     names = iter(layout.error_units)
     for part, values in zip(layout.parts, layout.split(x.detach().flatten(0, -2)).values(), strict=True):
-        if part.is_rotation:
-            signals[next(names)] = quaternion.to_matrix(dual_quaternion.real(values)).flatten(-2)
-        if part.kind != "quaternion":
-            signals[next(names)] = dual_quaternion.position(values) if part.is_rotation else values
+        if part.is_rotation and (name := next(names)) not in skip:
+            signals[name] = quaternion.to_matrix(dual_quaternion.real(values)).flatten(-2)
+        if part.kind != "quaternion" and (name := next(names)) not in skip:
+            signals[name] = dual_quaternion.position(values) if part.is_rotation else values
     return {**signals, "": u.detach().flatten(0, -2)}
+
+
+def _full_attitudes(box: dict[str, Tensor], signature: Signature) -> set[str]:
+    """The attitudes whose box, with its margin, holds every rotation already."""
+    layout = signature.layout
+    names = (p.name if p.kind == "quaternion" else f"{p.name}_attitude" for p in layout.rotations)
+    reach = 1 / (1 + 2 * _MARGIN)
+    return {
+        name for name in names if name in box and box[name][0].max() < -reach < reach < box[name][1].min()
+    }
 
 
 def extend(box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor) -> None:
     """Grow a box, which maps each part (and "" for the inputs) to its (low, high), over rows x and u."""
-    for name, values in _signals(signature, x, u).items():
+    for name, values in _signals(signature, x, u, _full_attitudes(box, signature)).items():
         if values.numel():
-            spare = len(values) % _GROUP
-            groups = values[spare:].reshape(-1, _GROUP, values.shape[1])
-            rows = [values[:spare], *((groups.amin(0), groups.amax(0)) if len(groups) else ())]
-            values = torch.cat([row.cpu() for row in rows] + ([box[name]] if name in box else []))
-            box[name] = torch.stack([values.amin(0), values.amax(0)])
+            found = extremes(values).cpu()
+            box[name] = extremes(torch.cat([found, box[name]])) if name in box else found
+
+
+def extremes(rows: Tensor) -> Tensor:
+    """The least and the greatest of each column, shape (2, k)."""
+    columns = rows.T.contiguous()  # torch reduces along a contiguous axis many times faster
+    return torch.stack([columns.amin(1), columns.amax(1)])
 
 
 def outside(
@@ -39,10 +53,11 @@ def outside(
     labels = {part.name: part.labels for part in signature.layout.parts if not part.is_rotation}
     labels[""] = signature.inputs
     found = []
-    for name, values in _signals(signature, x[None], u).items():
-        if name in skip or name not in box or not values.numel():
+    for name, values in _signals(signature, x[None], u, {*skip, *_full_attitudes(box, signature)}).items():
+        if name not in box or not values.numel():
             continue
         low, high = box[name].to(values)
+        values = extremes(values)
         excess = torch.maximum(low - values, values - high) - _MARGIN * (high - low) - 1e-6 * high.abs()
         if excess.max() <= 1e-12:
             continue

@@ -50,7 +50,6 @@ class Polynomial(Observables):
     """
 
     picks: Tensor
-    spare: Tensor
 
     def __init__(
         self,
@@ -71,17 +70,15 @@ class Polynomial(Observables):
             self.terms = list(dict.fromkeys((i,) * d for d in degrees for i in range(size)))
         powers = [[labels[i] + f"^{k}" * (k > 1) for i, k in Counter(term).items()] for term in self.terms]
         super().__init__(layout, ["*".join(term) or "1" for term in powers])
-        # Factor k of every monomial is x picks[k] + spare[k]: a matrix product outruns indexing many times.
+        # Factor k of every monomial is (x, 1) picks[k]: a matrix product outruns indexing many times.
         padded = torch.tensor([term + (size,) * (degree - len(term)) for term in self.terms]).T
         picks = torch.zeros(degree, size + 1, len(self.terms), dtype=torch.float64)
         picks.scatter_(1, padded[:, None], 1.0)
-        self.register_buffer("picks", picks[:, :size].contiguous(), persistent=False)
-        self.register_buffer("spare", picks[:, size].contiguous(), persistent=False)
+        self.register_buffer("picks", picks, persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        rows = self.select(x).reshape(-1, len(self.select))
-        factors = (torch.addmm(b, rows, w) for w, b in zip(self.picks.to(x), self.spare.to(x), strict=True))
-        return functools.reduce(torch.mul, factors).reshape(*x.shape[:-1], len(self.terms))
+        values = torch.nn.functional.pad(self.select(x), (0, 1), value=1.0)
+        return functools.reduce(torch.mul, (values @ pick for pick in self.picks.to(x)))
 
 
 @register("trigonometric")

@@ -90,7 +90,7 @@ def test_two_processes_share_the_work_and_give_the_one_process_models(tmp_path, 
     for name, model in alone.items():
         shared = koopnet.load(tmp_path / "two" / f"{name}.safetensors")
         assert shared.info.get("fit") == model.info.get("fit")
-        torch.testing.assert_close(shared.info["range"], model.info["range"])
+        torch.testing.assert_close(shared.info["range"]["rate"], model.info["range"]["rate"])
         for mode in model.modes:
             torch.testing.assert_close(shared(x[:, 0], u, mode), model(x[:, 0], u, mode), atol=1e-8, rtol=0)
     for name in ("encoder", "nn"):

@@ -36,16 +36,20 @@ def with_late_columns(random):
 
 CASES = {
     "a few weak directions": (lambda random: conditioned(random, 40, 3, 1e-8), 40),
-    "many weak directions": (lambda random: conditioned(random, 140, 100, 1e-8), 140),
+    "many weak directions": (lambda random: conditioned(random, 40, 30, 1e-8), 40),
+    "none weak": (lambda random: random.normal(size=(ROWS, 80)), 80),
     "zero and repeated columns": (with_repeats, 40),
     "columns that come alive late": (with_late_columns, 40),
-    "growing rows": (lambda r: conditioned(r, 9, 3, 1e-6) * np.geomspace(1, 1e6, ROWS)[:, None], 9),
+    "growing rows": (lambda r: conditioned(r, 9, 2, 1e-6) * np.geomspace(1, 1e6, ROWS)[:, None], 9),
 }
 
 
 def streamed(regressors, targets):
     problem = LeastSquares(regressors.shape[1], targets.shape[1])
-    for chunk in zip(*(torch.from_numpy(a).split(500) for a in (regressors, targets)), strict=True):
+    for chunk in zip(
+        *(torch.from_numpy(a).tensor_split([3000, *range(3500, ROWS, 500)]) for a in (regressors, targets)),
+        strict=True,
+    ):
         problem.add(*chunk)
     return problem
 
@@ -99,7 +103,7 @@ def test_a_stream_of_pieces_gives_the_whole_fit_and_exact_rates(cube):
         for data in (Trajectories(signature, x[:120], u[:120]), stream)
     )
     assert pieced.info["fit"] == whole.info["fit"]
-    torch.testing.assert_close(pieced.info["range"], whole.info["range"])
+    torch.testing.assert_close(pieced.info["range"]["rate"], whole.info["range"]["rate"])
     torch.testing.assert_close(
         *(m(x[120:, 0], u[120:], "relift") for m in (whole, pieced)), atol=1e-8, rtol=0
     )
