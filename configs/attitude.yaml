@@ -66,7 +66,7 @@ controllers:
     type: linear-mpc
     model: linear-41
     weights: {rate: 1.0}
-    input_weights: 1000.0  # a full torque costs as much as a rate of 0.03 rad/s
+    input_weights: 100.0  # a full torque costs as much as a rate of 0.01 rad/s
     input_limits: 0.001
     horizon: 20
 

@@ -63,9 +63,7 @@ class LinearMPC(PredictiveController):
                 raise ArgumentError(f"The controller has {argument}, so it is not a QP with bounds alone.")
         form = self._ready().prepared.form
         if form is None:
-            raise ArgumentError(
-                "The model is too unstable over this horizon for a QP in the inputs alone. Shorten the horizon."
-            )
+            raise ArgumentError("The QP in the inputs alone is too ill-conditioned. Shorten the horizon.")
         return CondensedQP(*map(np.copy, form))
 
     def _check_model(self) -> None:

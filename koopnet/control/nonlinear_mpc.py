@@ -66,13 +66,16 @@ class NonlinearMPC(PredictiveController):
         """The model's step on arrays (..., n + m), without torch if it can be traced."""
         if earlier is not None:
             return earlier
-        step, size = partial(smooth_step, self.model), len(self._identity)
+        size = len(self._identity)
+
+        @torch.no_grad()
+        def in_torch(points: np.ndarray) -> np.ndarray:
+            return smooth_step(self.model, torch.from_numpy(points)).numpy()
+
         try:
-            on_columns = trace(step, size).on_columns()
+            on_columns = trace(partial(smooth_step, self.model), size).on_columns()
         except Untraceable:
-            return torch.no_grad()(
-                lambda points: step(torch.from_numpy(points).to(self.model._like.device)).cpu().numpy()
-            )
+            return in_torch
 
         def traced(points: np.ndarray) -> np.ndarray:
             columns = points.reshape(-1, size).T
@@ -101,11 +104,7 @@ class NonlinearMPC(PredictiveController):
         else:
             plan = cold + zeros(x, self.horizon, 1)
             states, inputs = plan[..., :n], plan[..., n:]
-        p = p._replace(x0=x)
-        if self.disturbance_gain:
-            moved = disturbance @ design.steady.response.T
-            held = xp.clip(design.steady.u + moved[..., n:], p.u_min, p.u_max)
-            p = p._replace(reference=p.reference + moved[..., :n], u_target=held)
+        p = p._replace(x0=x, **(self._centre(design, disturbance) if self.disturbance_gain else {}))
         states = states[:, 1:]
         for iteration in range(self.iterations):
             points = xp.concatenate([xp.concatenate([x, states], 1), inputs], -1)
@@ -114,19 +113,28 @@ class NonlinearMPC(PredictiveController):
             last = iteration == self.iterations - 1
             found = self._solve(p._replace(A=jacobian[..., :n], B=jacobian[..., n:], c=c), advance=last)
             states, inputs = found.x[:, 1:-1], found.u
-        values["plan"] = xp.concatenate(
-            [found.x[:, 1:], xp.concatenate([inputs[:, 1:], inputs[:, -1:]], 1)], -1
-        )
-        values["trusted"] = ((found.status == Status.SOLVED) | (found.status == Status.INFEASIBLE))[
-            :, None, None
-        ]
-        values["disturbance"] = xp.where(values["trusted"], disturbance, 0.0)
+        shifted = xp.concatenate([inputs[:, 1:], inputs[:, -1:]], 1)
+        trusted = ((found.status == Status.SOLVED) | (found.status == Status.INFEASIBLE))[:, None, None]
+        values["plan"], values["trusted"] = xp.concatenate([found.x[:, 1:], shifted], -1), trusted
+        values["disturbance"] = xp.where(trusted, disturbance, 0.0)
         return found.u, found.status
+
+    def _centre(self, design: Design, disturbance: Array) -> dict[str, Array]:
+        """The equilibrium under a disturbance (B, 1, n): its linear response, and then one correction."""
+        (x, u, response), p, n = design.steady, design.problem, self.layout.size
+        xp = namespace(disturbance)
+        point = xp.concatenate([x, u]) + disturbance @ response.T
+        point = point + (self._step(point) + disturbance - point[..., :n]) @ response.T
+        return {"reference": point[..., :n], "u_target": xp.clip(point[..., n:], p.u_min, p.u_max)}
+
+    def _step(self, points: Array) -> Array:
+        return (
+            smooth_step(self.model, points) if isinstance(points, Tensor) else self._ready().prepared(points)
+        )
 
     def _linearise(self, points: Array) -> tuple[Array, Array]:
         """`linearise` of (x, u) side by side, on arrays as well as tensors."""
-        step = partial(smooth_step, self.model) if isinstance(points, Tensor) else self._ready().prepared
         sides = self._sides(points, self._identity)
-        following, jacobian = differentiate(step, points * sides, difference_step(self.model))
+        following, jacobian = differentiate(self._step, points * sides, difference_step(self.model))
         rows = sides[..., : self.layout.size]
         return following * rows, jacobian * (rows[..., None] * sides[..., None, :])

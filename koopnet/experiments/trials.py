@@ -8,6 +8,7 @@ import torch
 from pydantic import ConfigDict, PositiveFloat, PositiveInt
 from torch import Tensor
 
+from koopnet._arrays import check_choice
 from koopnet._settings import Settings
 from koopnet.control import Controller, closed_loop
 from koopnet.control.objective import Objective, named_state
@@ -23,6 +24,7 @@ from koopnet.models import LTIModel, Model, PlantModel
 from koopnet.report import figures
 from koopnet.report.closed_loops import Runs, closed_loop_table, error_against_time
 from koopnet.systems import System
+from koopnet.systems._integrate import ADAPTIVE, FIXED
 
 PLANT = "plant"
 
@@ -72,6 +74,8 @@ class TrialSettings(Settings):
                 raise ArgumentError(
                     f'tolerance has "{unknown[0]}", but the parts are {", ".join(layout.error_units)}.'
                 )
+            if self.method is not None:
+                check_choice(self.method, "method", ADAPTIVE + FIXED)
             with seeded(seed, "trial"):
                 drawn = random_states(layout, self.starts, self.start)
             return torch.stack([*(named_state(layout, x, "states") for x in self.states), *drawn])

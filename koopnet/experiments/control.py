@@ -1,0 +1,34 @@
+"""A controller for a saved model, with the defaults of `koopnet control`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from koopnet._files import PathLike
+from koopnet.checkpoint import load
+from koopnet.control import Controller
+from koopnet.errors import ArgumentError
+from koopnet.experiments.components import build
+from koopnet.models import KoopmanModel, Model
+
+_NONLINEAR_ONLY = ("iterations", "disturbance_gain")
+
+
+def design_controller(checkpoint: PathLike, kind: str | None, options: Mapping[str, Any]) -> Controller:
+    """Build a registered controller on the model in a checkpoint, which may be a controller's.
+
+    The default kind is linear-mpc where the model and the options allow it, and otherwise mpc. The default
+    input limits are the range of the training data, beyond which the model was never checked.
+    """
+    loaded = load(checkpoint)
+    model = next((module for module in loaded.modules() if isinstance(module, Model)), None)
+    if model is None:
+        raise ArgumentError(f"{checkpoint} holds a {type(loaded).__name__}, and no model to build on.")
+    if kind is None:
+        linear = isinstance(model, KoopmanModel) and not model.bilinear
+        kind = "linear-mpc" if linear and not any(name in options for name in _NONLINEAR_ONLY) else "mpc"
+    defaults = {}
+    if (seen := model.info.get("range", {}).get("")) is not None:
+        defaults["input_limits"] = {"min": seen[0].tolist(), "max": seen[1].tolist()}
+    controller = build({"type": kind, **defaults, **options}, Controller, kind, model=model)
+    controller.reset()  # solves for all that is fixed, so a design that cannot work fails before it is saved
+    return controller
