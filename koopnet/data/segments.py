@@ -6,7 +6,6 @@ its rotation vector, so turns have shape (N - 1, 3).
 
 import numpy as np
 import torch
-from scipy.ndimage import percentile_filter
 from torch import Tensor
 
 from koopnet.geometry import quaternion
@@ -37,27 +36,29 @@ def gaps(t: np.ndarray, step: float | np.ndarray, max_gap: float | None = None) 
 def held(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """Marks the rows, shape (N,), that repeat the row before because the sensor gave no new value.
 
-    A body at rest repeats its attitude too. It stops and starts by steps like those beside them, or by the
-    last digit, whereas a stale value is followed by a step that catches up.
+    A body at rest repeats its attitude too, but it slows down first, or moves by its last digit only. A stale
+    value stops dead, or is followed by a step that catches up.
     """
     angle, stale = _length(turns), np.zeros(len(t), bool)
     moves = np.flatnonzero(angle > 1e-14)
     if len(moves) in (0, len(angle)):
         return stale
+    # Run k is the repeats before move k; the last run follows the last move.
+    repeats = np.diff(moves, prepend=-1, append=len(angle)) - 1
     angle, steps = angle[moves], np.diff(t)[moves]
-    repeats = np.diff(moves, prepend=-1) - 1
     speed = angle / np.diff(t[np.append(0, moves + 1)])
-    catches_up = angle > 1.5 * steps * np.append(speed[1:], speed[-1])
-    # Rounding leaves changes of about one size; ZOH at a slower rate leaves them evenly spaced instead.
-    usual = percentile_filter(repeats, 50, 9, mode="mirror")
-    regular = (usual > 0) & (np.abs(repeats - usual) <= 1) & (len(moves) > 4)
     resolved = angle > min(_LEAST_JUMP, 4 * np.quantile(angle, 0.02))
-    moving = np.append(False, repeats[:-1] == 0) & np.append(repeats[1:] == 0, False)
-    frozen = (catches_up & (resolved | regular | (moving & (repeats > 2)))) | (moving & (repeats <= 2))
-    stale[1 : moves[-1] + 2] = np.repeat(frozen, repeats + 1)
-    stale[moves + 1] = False
-    # Nothing follows the last run, so it is stale if the body was in full motion when it began.
-    stale[moves[-1] + 2 :] = frozen[-1] or (repeats[-1] == 0 and angle[-1] > 0.5 * np.median(angle))
+    slowing = angle < 0.4 * np.append(angle[0], angle[:-1])
+    stops_dead = np.append(False, resolved & ~slowing)
+    catches_up = np.append(angle > 1.5 * steps * np.append(speed[1:], speed[-1]), False)
+    # A logger that outruns its sensor repeats each value about equally often.
+    usual = running_percentile(repeats, 50, 9)
+    regular = (usual > 0) & (np.abs(repeats - usual) <= 1) & (len(moves) > 4)
+    around = np.pad(repeats, 1, constant_values=1)
+    brief = (repeats <= 2) & (around[:-2] == 0) & (around[2:] == 0)
+    frozen = stops_dead | brief | (catches_up & (np.append(resolved, False) | regular))
+    stale[:] = np.repeat(frozen, repeats + 1)
+    stale[np.append(0, moves + 1)] = False
     return stale
 
 
@@ -69,7 +70,7 @@ def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     rates = turns / steps[:, None]
     beside = np.stack([np.arange(len(turns)) + shift for shift in (-1, 1, -2, 2)])
     changes = _length(np.diff(rates, axis=0))
-    usual = percentile_filter(np.append(changes, changes[-1]), 70, 21, mode="mirror")
+    usual = running_percentile(np.append(changes, changes[-1]), 70, 21)
     allowed = np.maximum(_LEAST_JUMP, 6 * usual * steps)
     found = _length(turns) > allowed
     for others in beside:
@@ -79,6 +80,16 @@ def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
         duration = duration.clip(0, steps[rows] + 1.1 * steps[others[rows]])
         found[rows] = _length(turn - duration[:, None] * rate) > allowed[rows]
     return found
+
+
+def running_percentile(values: np.ndarray, percent: float, size: int) -> np.ndarray:
+    """The percentile of the `size` values about each one."""
+    from scipy.ndimage import (
+        percentile_filter,
+    )  # slow to import, and loading a checkpoint imports this module
+
+    half = size // 2
+    return percentile_filter(np.pad(values, half, "reflect"), percent, size)[half:-half]
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

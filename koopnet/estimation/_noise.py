@@ -1,8 +1,9 @@
 """Telling noise from motion in the spectrum of differenced samples.
 
-A diffusing attitude adds a flat floor to that spectrum, and white measurement noise one that rises as the
-square of the frequency. A sensor that filters or resamples its output bends the floor down again at the top.
-Cross-validation takes the correlation for motion and hardly smooths, so the floor is fitted below the bend.
+A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the square of
+the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or resamples its
+output bends the floor down again at the top. Cross-validation takes any such correlation for motion and hardly
+smooths, so the floor is fitted instead, below its bend.
 """
 
 import math
@@ -18,19 +19,20 @@ from koopnet.estimation._cosine import Grid
 _FINE, _COARSE = 1.04, 2 ** (1 / 3)  # the ratio of the edges of a band
 _LEAST_COUNT = 8  # modes in a coarse band
 _LOWEST_BEND = 0.2  # rad per sample: noise is correlated over a few samples, motion over any number
-_POWERS = np.array([0, 2, -2, -4, -6, -10])  # of frequency: two floors, then the flanks that motion may have
+_LARGEST_ERROR = 0.02  # rad: anything correlated that is larger counts as motion
+_CORNERS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])  # rad per sample, of Gauss-Markov noise; 0 is a diffusion
+_FLANKS = np.array([-10, -6, -4, -2])  # the powers of frequency by which motion may fall to the floor
 
 
 @dataclass(frozen=True)
 class Noise:
-    """A floor under a spectrum: flat + rising (2 sin(frequency step / 2))²."""
+    """The part of a spectrum's density that is not motion, at some frequencies."""
 
-    flat: float
-    rising: float
-    step: float
+    frequency: np.ndarray
+    density: np.ndarray
 
     def at(self, frequencies: np.ndarray) -> np.ndarray:
-        return self.flat + self.rising * _chord(frequencies * self.step) ** 2
+        return np.interp(frequencies, self.frequency, self.density)
 
 
 @dataclass(frozen=True)
@@ -68,19 +70,30 @@ class Spectrum:
             bands[index], count = band, count + self.count[index]
         return self._merged(bands)
 
+    def angle(self, band: int) -> float:
+        """The RMS angle about each axis that the bands from this one up amount to."""
+        squares = self.count * self.density / self.frequency**2
+        return math.sqrt(squares[band:].sum() / (self.step * self.count.sum()))
+
     def noise(self) -> Noise:
         """The floor. It is zero if there are too few modes to tell."""
         coarse = self._coarse()
         if len(coarse.count) < 2 or not coarse.density.all():
-            return Noise(0.0, 0.0, self.step)
-        top = _bend(coarse) + 1
-        density = coarse.density[:top]
+            return Noise(np.zeros(1), np.zeros(1))
+        shelf = next((band for band in range(len(coarse.count)) if _ends_shelf(coarse, band)), None)
+        density = coarse.density[: None if shelf is None else shelf + 1]
         knee = int(np.argmax(density <= 2 * density.min()))
         flank = np.flatnonzero(density[:knee] > 10 * density.min())
-        first = min(flank[-1] if len(flank) else 0, max(top - 4, 0))
-        chord = _chord(coarse.frequency[first:top] * self.step)
-        flat, rising = _floor(chord, density[first:], coarse.count[first:top])
-        return Noise(flat, rising, self.step)
+        bands = slice(min(flank[-1] if len(flank) else 0, max(len(density) - 4, 0)), len(density))
+        sloping = shelf is not None and density[-1] <= 1.2 * density.min()  # and yet all noise
+        chord = _chord(coarse.frequency[:, None] * self.step)
+        corners = _CORNERS if coarse.angle(knee) < _LARGEST_ERROR else _CORNERS[:1]
+        floors = np.hstack([chord**2 / (chord**2 + corners**2), chord**2])
+        terms = np.hstack([floors, chord ** (_FLANKS[:-1] if sloping else _FLANKS)])
+        floor = floors @ _fit_from_below(terms[bands], density[bands], coarse.count[bands])[: floors.shape[1]]
+        # Even with no floor in sight, half of what lies at the top may be aliased from above it.
+        floor += np.clip(coarse.density[-1] / 2 - floor[-1], 0, coarse.density.min() / 2)
+        return Noise(coarse.frequency, np.minimum(floor, coarse.density * (1 + 2 * _scatter(coarse.count))))
 
 
 def _chord(angle: np.ndarray) -> np.ndarray:
@@ -92,40 +105,37 @@ def _scatter(count: np.ndarray) -> np.ndarray:
     return np.sqrt(0.8 / count + 0.05**2)
 
 
-def _bend(spectrum: Spectrum) -> int:
-    """The last band before the floor bends down, which is the last of all if it does not."""
+def _ends_shelf(spectrum: Spectrum, band: int) -> bool:
+    """Whether the octave up to this band is noise, although the spectrum may fall further above it.
+
+    Motion has shelves too. Those of noise are small as angles, and have one of three shapes.
+    """
     angle, density = spectrum.frequency * spectrum.step, spectrum.density
-    power, slack = spectrum.count * density, 1 + _scatter(spectrum.count)
-    for band in np.flatnonzero(angle >= _LOWEST_BEND)[:-1]:
-        octave, wider = (int(np.searchsorted(angle, angle[band] / ratio)) for ratio in (2.1, 3.3))
-        later = slice(band + 1, None)
-        if (
-            band - octave < 2
-            or (density[later] * slack[later] ** 2).min() > 0.7 * density[octave : band + 1].min()
-        ):
-            continue
-        # A shelf, unlike one of motion, holds little of the power and ends in a gentle slope.
-        level = density[band] * slack[band] > 0.55 * density[octave:band].max()
-        gentle = (density[later] * slack[later] > density[band] * (angle[band] / angle[later]) ** 3).all()
-        if level and gentle and power[octave:].sum() < 0.05 * power.sum():
-            return int(band)
-        # A broad hump that is flat as a spectrum of angle, and a degree or so in all, may end in any slope.
-        flat = (density / angle**2)[wider : band + 1]
-        spread = (power / angle**2)[wider:].sum() * spectrum.step / spectrum.count.sum()
-        if band - wider > 3 and flat.max() < 2.5 * flat.min() and spread < 0.02**2:
-            if density[:wider].max(initial=0) > 10 * density[wider]:
-                return int(band)
-    return len(angle) - 1
+    octave, wider, flank = (int(np.searchsorted(angle, angle[band] / ratio)) for ratio in (2.1, 3.3, 4.2))
+    if angle[band] < _LOWEST_BEND or band - octave < 2:
+        return False
+    power, slack, later = spectrum.count * density, 1 + _scatter(spectrum.count), slice(band + 1, None)
+    falls = (density * slack**2)[later].min(initial=math.inf) < 0.7 * density[octave : band + 1].min()
+    if spectrum.angle(octave) > _LARGEST_ERROR / 2 or not (falls or band == len(angle) - 1):
+        return False
+    level = density[band] * slack[band] / density[octave:band].max()
+    minor = power[octave:].sum() < 0.05 * power.sum()
+    below_a_cliff = minor and level > 0.4 and density[flank] > 10 * density[octave]
+    gentle = (density * slack * angle**3)[later] > density[band] * angle[band] ** 3
+    fading_gently = minor and level > 0.55 and falls and gentle.all()
+    as_angle = (density / angle**2)[wider : band + 1]
+    past_a_valley = density[:wider].max(initial=0) > 10 * density[wider]
+    white_in_angle = falls and past_a_valley and band - wider > 3 and as_angle.max() < 2.5 * as_angle.min()
+    return bool(below_a_cliff or fading_gently or white_in_angle)
 
 
-def _floor(chord: np.ndarray, density: np.ndarray, count: np.ndarray) -> tuple[float, float]:
-    """Fit a sum of powers of frequency from below, so that peaks of motion do not lift it."""
-    terms = chord[:, None] ** _POWERS
+def _fit_from_below(terms: np.ndarray, density: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """The amount of each term, none negative, in a fit that peaks of motion do not lift."""
     scale, scatter = (terms / density[:, None]).max(0), _scatter(count)
-    fitted, kept = density, np.ones(len(chord), bool)
+    fitted, kept = density, np.ones(len(density), bool)
     for _ in range(4):
         weights = kept / (scatter * fitted)
         amounts = nnls(terms / scale * weights[:, None], density * weights, maxiter=1000)[0] / scale
         fitted = terms @ amounts
         kept = density < fitted * (1.2 + 3 * scatter)
-    return float(amounts[0]), float(amounts[1])
+    return amounts

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopnet._arrays import check_count, check_positive
+from koopnet.estimation._cosine import Grid
 from koopnet.estimation._noise import Noise, Spectrum
 
 _ORDERS = (1, 2, 3, 4)
@@ -40,6 +41,10 @@ class Request:
         """The frequency that divides the modes asked for, on a segment this long, from the others."""
         return default if self.modes is None else (self.modes - 0.5) * math.pi / duration
 
+    def penalty(self, alpha: float, order: int, duration: float) -> "Penalty":
+        """With the modes asked for, or all that it lets through."""
+        return Penalty(alpha, order, self.band(duration, _NEGLIGIBLE ** (-0.5 / order) / math.sqrt(alpha)))
+
 
 @dataclass(frozen=True)
 class Penalty:
@@ -48,6 +53,9 @@ class Penalty:
     alpha: float
     order: int
     band: float
+
+    def modes(self, grid: Grid) -> int:
+        return int(np.clip(math.ceil(self.band * grid.duration / math.pi), 1, grid.cells))
 
     def weights(self, frequencies: np.ndarray) -> np.ndarray:
         return np.minimum(self.alpha * frequencies**2, 1e30) ** self.order
@@ -63,16 +71,18 @@ def strengths(lowest: float, highest: float) -> np.ndarray:
     return np.exp(-2 * np.arange(math.log(lowest), math.log(highest), 0.08))
 
 
+def risk(penalty: Penalty, spectrum: Spectrum, noise: Noise) -> float:
+    """Mallows's estimate of the squared error under coloured noise, up to a constant."""
+    lost = penalty.losses(spectrum.frequency)
+    return float(
+        spectrum.count @ (lost**2 * spectrum.density - 2 * _CAUTION * lost * noise.at(spectrum.frequency))
+    )
+
+
 def least_risk(request: Request, spectrum: Spectrum, noise: Noise, duration: float) -> Penalty:
-    """The penalty with the least expected squared error, by Mallows's estimate under coloured noise."""
-
-    def penalty(alpha: float, order: int) -> Penalty:
-        return Penalty(alpha, order, request.band(duration, _NEGLIGIBLE ** (-0.5 / order) / math.sqrt(alpha)))
-
-    def risk(candidate: Penalty) -> float:
-        lost = candidate.losses(spectrum.frequency)
-        return float(spectrum.count @ (lost**2 * spectrum.density - 2 * lost * floor))
-
-    floor = _CAUTION * noise.at(spectrum.frequency)
+    """The best penalty that the request allows. A tie goes to the weakest, of the highest order."""
     alphas = [request.alpha] if request.alpha else strengths(0.5 / duration, 8 / spectrum.step)[::-1]
-    return min((penalty(float(alpha), order) for order in request.orders[::-1] for alpha in alphas), key=risk)
+    candidates = (
+        request.penalty(float(alpha), order, duration) for order in request.orders[::-1] for alpha in alphas
+    )
+    return min(candidates, key=lambda penalty: risk(penalty, spectrum, noise))

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.ndimage import median_filter
 from torch import Tensor
 
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_positive
@@ -29,9 +28,9 @@ class Rates:
         omega: The body rate in rad/s at each time, shape (N, 3). NaN where it is unknown.
         std: The standard error of `omega`, shape (N, 3).
         sigma: The strength in rad/√s of the diffusion that would explain the samples' quadratic variation.
-        alpha: The strength of the penalty, in s². Motion at 1/√α rad/s is halved.
-        order: Which derivative of the rate was penalised.
-        modes: The number of cosines on the longest segment.
+        alpha: The strength of the penalty on the longest segment, in s². Motion at 1/√α rad/s is halved.
+        order: Which derivative of the rate was penalised there.
+        modes: The number of cosines there.
         segment: The number of the unbroken segment of each row, or -1 where the rate is unknown, shape (N,).
         counts: How many rows were not used because they were "missing", "repeated" in time, "held" or
             "alone" between breaks; at how many "gaps" and "jumps" the rest were split; and how many rows are
@@ -56,13 +55,17 @@ class Segment(NamedTuple):
     turns: Tensor
 
 
-class Fit(NamedTuple):
-    """Each segment's rate and standard error at the edges of its cells, and how they were found."""
+class Smoothed(NamedTuple):
+    """A segment's rate and its standard error at the edges of the cells, both (n + 1, 3)."""
 
-    omega: list[Tensor]
-    std: list[Tensor]
-    sigma: Tensor
+    omega: Tensor
+    std: Tensor
     penalty: Penalty
+
+
+class Fit(NamedTuple):
+    segments: list[Smoothed]
+    sigma: Tensor
 
 
 def unit(vectors: Tensor) -> Tensor:
@@ -179,20 +182,23 @@ def _one(
     rows, omegas, stds, segment = [], [], [], np.full(total, -1)
     for number, (span, part) in enumerate(zip(starts, parts, strict=True)):
         times = t[span] - t[span.start]
-        omegas.append(part.grid.sample(found.omega[number], times))
-        stds.append(part.grid.sample(found.std[number], times, cubic=False))
+        omegas.append(part.grid.sample(found.segments[number].omega, times))
+        stds.append(part.grid.sample(found.segments[number].std, times, cubic=False))
         rows.append(present[span])
         segment[present[span]] = number
     known, empty = torch.from_numpy(np.concatenate(rows)), values.new_full((total, 3), math.nan)
     counts.update(missing=total - len(t), unknown=total - len(known))
-    penalty = found.penalty
+    grid = longest(parts)
+    penalty = next(
+        each.penalty for each, part in zip(found.segments, parts, strict=True) if part.grid is grid
+    )
     return (
         empty.index_copy(0, known, torch.cat(omegas)),
         empty.index_copy(0, known, torch.cat(stds)),
         found.sigma,
         torch.tensor(penalty.alpha, dtype=torch.float64),
         torch.tensor(penalty.order),
-        torch.tensor(int((longest(parts).frequencies < penalty.band).sum())),
+        torch.tensor(penalty.modes(grid)),
         torch.from_numpy(segment),
     )
 
@@ -217,7 +223,7 @@ def _split(
             return [], []
         turns = turns_of(values)
     steps = np.diff(times)
-    usual = np.maximum(np.quantile(steps, 0.75, method="lower"), median_filter(steps, 9, mode="mirror"))
+    usual = np.maximum(np.quantile(steps, 0.75, method="lower"), segments.running_percentile(steps, 50, 9))
     gaps = segments.gaps(times, usual, max_gap)
     jumps = segments.jumps(times, _plain(turns)) & ~gaps
     runs = list(pairwise([0, *(np.flatnonzero(gaps | jumps) + 1), len(times)]))

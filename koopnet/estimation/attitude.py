@@ -1,7 +1,9 @@
 """Angular velocity from whole attitudes. Every axis is observed, so the Galerkin system is diagonal."""
 
 import math
+from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,11 +16,12 @@ from koopnet.errors import ArgumentError
 from koopnet.estimation import _cosine
 from koopnet.estimation._cosine import Grid
 from koopnet.estimation._noise import Noise, Spectrum
-from koopnet.estimation._penalty import Penalty, Request, least_risk
+from koopnet.estimation._penalty import Penalty, Request, least_risk, risk
 from koopnet.estimation._samples import (
     Fit,
     Rates,
     Segment,
+    Smoothed,
     estimate,
     kind_of,
     longest,
@@ -26,9 +29,11 @@ from koopnet.estimation._samples import (
     unit,
     variation,
 )
+from koopnet.estimation._smoother import EndTerms, smooth
 from koopnet.geometry import quaternion
 
 _TOLERANCE = 0.1  # how far a sample may be from a rotation
+_LEAST_GROUP = 32  # modes in the top octave, to choose a penalty of their own
 
 
 def rates_from_attitude(
@@ -86,21 +91,68 @@ def _quaternions(q: Tensor, count: int) -> Tensor:
     return result
 
 
+class _Series(NamedTuple):
+    """A segment's mean rate in each cell, and the cosine coefficients of that, both (n, 3)."""
+
+    grid: Grid
+    rates: Tensor
+    coefficients: Tensor
+
+
 def _fit(request: Request, parts: list[Segment]) -> Fit:
-    rates = [part.grid.densities(part.turns) for part in parts]
-    coefficients = [
-        _cosine.analyse(_without_coning(w, part.grid.step)) for w, part in zip(rates, parts, strict=True)
-    ]
-    spectrum = Spectrum.pooled([part.grid for part in parts], coefficients, 3)
+    series = []
+    for grid, _, turns in parts:
+        rates = _without_coning(grid.densities(turns), grid.step)
+        series.append(_Series(grid, rates, _cosine.analyse(rates)))
+    solved, duration = {}, longest(parts).duration
+    for group in _alike(series):
+        members = [series[index] for index in group]
+        penalty, noise = _choose(request, members, duration)
+        omega, variances = zip(
+            *(
+                smooth(each.grid, each.coefficients, penalty, noise, request.alpha is None)
+                for each in members
+            ),
+            strict=True,
+        )
+        shares = _shares(members, omega, math.sqrt(penalty.alpha) / members[0].grid.step)
+        for index, rate, variance, share in zip(group, omega, variances, shares, strict=True):
+            solved[index] = Smoothed(rate, (variance[:, None] * share).sqrt(), penalty)
+    return Fit([solved[index] for index in range(len(parts))], variation(parts, 3))
+
+
+def _alike(series: list[_Series]) -> Iterator[list[int]]:
+    """Groups of segments that share a penalty, so that a noisy stretch does not blur the quiet ones."""
+    tops = [each.coefficients.detach()[(each.grid.cells + 1) // 2 :] for each in series]
+    power, count = np.array([float(top.square().sum()) for top in tops]), np.array([len(top) for top in tops])
+    left = np.ones(len(series), bool)
+    while left.any():
+        quiet = left & (10 * power * count[left].sum() < count * power[left].sum())
+        quiet &= count[quiet].sum() >= _LEAST_GROUP
+        yield np.flatnonzero(left & ~quiet).tolist()
+        left = quiet
+
+
+def _choose(request: Request, series: list[_Series], duration: float) -> tuple[Penalty, Noise]:
+    grids = [each.grid for each in series]
+    spectrum = Spectrum.pooled(grids, [each.coefficients for each in series], 3)
     noise = spectrum.noise()
-    penalty = least_risk(request, spectrum, noise, longest(parts).duration)
-    omega, variances = zip(
-        *(_solve(part.grid, c, penalty, noise) for part, c in zip(parts, coefficients, strict=True)),
-        strict=True,
-    )
-    shares = _shares(rates, list(omega), math.sqrt(penalty.alpha) / spectrum.step)
-    std = [(variance[:, None] * share).sqrt() for variance, share in zip(variances, shares, strict=True)]
-    return Fit(list(omega), std, variation(parts, 3), penalty)
+    penalty = least_risk(request, spectrum, noise, duration)
+    if request.alpha or penalty.order < 3:
+        return penalty, noise
+
+    def risk_with_ends(candidate: Penalty) -> float:
+        rest = [c.detach() - EndTerms.of(grid, candidate).polynomial(c.detach()) for grid, _, c in series]
+        return risk(candidate, Spectrum.pooled(grids, rest, 3), noise)
+
+    # A rate that slopes at an end spreads over all cosines, but the end terms fit that, so more may be taken.
+    least = risk_with_ends(penalty)
+    while 10 * math.sqrt(penalty.alpha) < duration:
+        stronger = request.penalty(1.6 * penalty.alpha, penalty.order, duration)
+        if (found := risk_with_ends(stronger)) >= least:
+            break
+        penalty, least = stronger, found
+    return penalty, noise
 
 
 def _without_coning(rates: Tensor, step: float) -> Tensor:
@@ -111,61 +163,11 @@ def _without_coning(rates: Tensor, step: float) -> Tensor:
     return rates - step / 24 * (torch.cat([cross[:1], cross]) + torch.cat([cross, cross[-1:]]))
 
 
-def _solve(grid: Grid, coefficients: Tensor, penalty: Penalty, noise: Noise) -> tuple[Tensor, Tensor]:
-    """The rate (n + 1, 3) at the edges of the cells, and its variance (n + 1,) under `noise`."""
-    angle = _cosine.angles(grid.cells)
-    loss = torch.from_numpy(penalty.losses(grid.frequencies))
-    used = int((grid.frequencies < penalty.band).sum())
-    # From means over cells to values at their edges, as by a cubic spline: fourth order, without ringing.
-    gain = ((1 - loss) * 3 * (angle / 2).cos() / (2 + angle.cos()))[:used]
-    floor = torch.from_numpy(noise.at(grid.frequencies)) / grid.step
-    omega = _cosine.at_edges(gain[:, None] * coefficients[:used], grid.cells)
-    spread = gain**2 * floor[:used] * _cosine.norms(grid.cells, used) ** 2 / 2
-    ripple = torch.fft.fft(spread, grid.cells).real
-    variance = (spread.sum() + torch.cat([ripple, ripple[:1]])).clamp(min=0)
-    if penalty.order == 1 or grid.cells == 1:
-        return omega, variance
-
-    # Cosines are level at both ends, and lean wholly on the two end samples. Four more terms mend that.
-    terms, exact, prior = _end_terms(grid.cells, penalty.order)
-    reach = exact - _cosine.at_edges(gain[:, None] * terms[:used], grid.cells)
-    weights = loss.clamp(min=1e-12 * float(loss[-1])) / (
-        grid.step**2 / penalty.alpha + 4 * (angle / 2).sin() ** 2
-    )
-    weighted = terms * weights[:, None]
-    extract = torch.linalg.solve(
-        terms.T @ weighted + prior.diag() + 1e-200 * torch.eye(len(prior)).double(), weighted.T
-    )
-    covariance = (extract * floor) @ extract.T
-    return omega + reach @ (extract @ coefficients), variance + ((reach @ covariance) * reach).sum(-1)
-
-
-def _end_terms(cells: int, order: int) -> tuple[Tensor, Tensor, Tensor]:
-    """An error in each end sample, and the line and the parabola that a higher-order penalty leaves free.
-
-    Returns:
-        The cosine coefficients (n, k) of their means over cells, less the constant; what they add to the
-        rate at the edges (n + 1, k); and the weight (k,) of the penalty on each.
-    """
-    angle, x = _cosine.angles(cells), torch.linspace(-1, 1, cells + 1, dtype=torch.float64)
-    first = _cosine.norms(cells, cells) * (angle / 2).cos()
-    last = first * (1 - 2 * (torch.arange(cells) % 2))
-    second_difference = torch.where(angle > 0, 4 * (angle / 2).sin() ** 2, math.inf)
-    line, parabola = (
-        2 / cells * (last - first) / second_difference,
-        4 / cells * (last + first) / second_difference,
-    )
-    count = 4 if order > 2 and cells > 4 else 3
-    terms = torch.stack([first, last, line, parabola], -1)[:, :count]
-    exact = torch.stack([0 * x, 0 * x, x, x**2 - 1 / 3], -1)[:, :count]
-    return terms, exact, torch.tensor([1.0, 1.0, 0.0, 0.0], dtype=torch.float64)[:count]
-
-
-def _shares(rates: list[Tensor], omega: list[Tensor], width: float) -> tuple[Tensor, ...]:
+def _shares(series: list[_Series], omega: Sequence[Tensor], width: float) -> tuple[Tensor, ...]:
     """The noise on each axis near each edge, relative to its mean, going by what smoothing took away."""
     squares = []
-    for measured, fitted in zip(rates, omega, strict=True):
-        residual = (measured - (fitted[1:] + fitted[:-1]) / 2).detach()
+    for each, fitted in zip(series, omega, strict=True):
+        residual = (each.rates - (fitted[1:] + fitted[:-1]) / 2).detach()
         squares += [residual[:1] ** 2, residual**2]
     power = torch.cat(squares).numpy()
     local = uniform_filter1d(power, int(np.clip(30 * width, 100, 100 + len(power))), axis=0).clip(0)
