@@ -10,7 +10,7 @@ import socket
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Self
@@ -104,10 +104,13 @@ def launched(settings: DistributedSettings, config: dict[str, Any], scratch: Pat
         except RuntimeError as failure:
             if not isinstance(failure, torch.distributed.DistError) and "gloo" not in str(failure).lower():
                 raise
+            for worker in workers:  # one that failed may still be saying why
+                with suppress(subprocess.TimeoutExpired):
+                    worker.wait(10 / len(workers))
             raise TrainingError(
-                f"Contact with another process failed: {str(failure).splitlines()[0]:.300}{_last_words(log)} "
-                "Check that every machine runs this config and can reach distributed.address, or raise "
-                "distributed.timeout. Then go on with --resume."
+                f"Another process stopped, or did not answer within {settings.timeout:g} s.{_last_words(log)} "
+                "Check each machine's output, distributed.address and distributed.timeout. Then go on with "
+                "--resume."
             ) from failure
 
 
