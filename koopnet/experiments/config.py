@@ -24,6 +24,7 @@ KINDS = {
     "three-body": "three_body.ThreeBodyExperiment",
     "so3-rates": "so3_rates.So3Rates",
     "multibody": "multibody.MultibodyExperiment",
+    "multibody-pulses": "multibody.PulseExperiment",
 }
 """Each `kind` of config, and its `Experiment` class within this package."""
 
