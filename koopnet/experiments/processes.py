@@ -75,22 +75,8 @@ def launched(settings: DistributedSettings, config: dict[str, Any], scratch: Pat
     job = {"config": config, "threads": share, "modules": _own_modules()}
     (scratch / "job.json").write_text(json.dumps(job))
     with ExitStack() as stack:
-        errors, workers = stack.enter_context(log.open("ab")), []
-        for rank in range(first + 1, first + settings.processes):
-            command = [
-                sys.executable,
-                "-P",
-                "-m",
-                "koopnet.experiments._worker",
-                scratch / "job.json",
-                str(rank),
-            ]
-            environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
-            workers.append(
-                subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment)
-            )  # type: ignore[arg-type]
-            stack.enter_context(workers[-1])
-            stack.callback(workers[-1].kill)
+        ranks = range(first + 1, first + settings.processes)
+        workers = [stack.enter_context(_worker(scratch / "job.json", rank, log)) for rank in ranks]
         if not all(worker.stdout and READY + "\n" in worker.stdout for worker in workers):
             raise TrainingError(
                 f"Another process could not start.{_last_words(log)} Classes of your own must be in a file "
@@ -108,10 +94,26 @@ def launched(settings: DistributedSettings, config: dict[str, Any], scratch: Pat
                 with suppress(subprocess.TimeoutExpired):
                     worker.wait(10 / len(workers))
             raise TrainingError(
-                f"Another process stopped, or did not answer within {settings.timeout:g} s.{_last_words(log)} "
+                f"Another process stopped, or was silent for {settings.timeout:g} s.{_last_words(log)} "
                 "Check each machine's output, distributed.address and distributed.timeout. Then go on with "
                 "--resume."
             ) from failure
+
+
+@contextmanager
+def _worker(job: Path, rank: int, log: Path) -> Iterator[subprocess.Popen[str]]:
+    command = [sys.executable, "-P", "-m", "koopnet.experiments._worker", str(job), str(rank)]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
+    with (
+        log.open("ab") as errors,
+        subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment
+        ) as process,
+    ):
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 @contextmanager
