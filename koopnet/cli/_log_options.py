@@ -47,7 +47,8 @@ def add_log_options(
     columns = parser.add_argument_group(
         "columns",
         "Name columns in any letter case, with or without their units. An array's name stands for its "
-        "columns. Rates:X,Y,Z takes X, Y and Z from the file, or the group of columns, with Rates in its name.",
+        "columns. Rates:X,Y,Z takes X, Y and Z from the file, or the group of columns, with Rates in its "
+        "name.",
     )
     columns.add_argument(
         "--time", action="append", metavar="T", help="the times, or DATE,TIME (default: t, time or timestamp)"

@@ -77,7 +77,8 @@ def quantity(cell: str) -> re.Match[str] | None:
 
 def _marks(quantities: Iterable[re.Match[str]]) -> tuple[set[str], set[str]]:
     """The marks that some numbers show to be decimal, and those that may be either, as in 1,234."""
-    sure, unsure = set(), set()
+    sure: set[str] = set()
+    unsure: set[str] = set()
     for digits, exponent in {match.group(1, 2) for match in quantities}:
         if _EITHER.fullmatch(digits):
             (sure if exponent else unsure).add(digits[-4])
@@ -87,7 +88,7 @@ def _marks(quantities: Iterable[re.Match[str]]) -> tuple[set[str], set[str]]:
 
 
 def file_decimal(cells: Iterable[str], separator: str) -> str:
-    """The decimal mark that cells from all through a file show, or "" if they are at odds or leave it open."""
+    """The decimal mark that a sample of a file's cells shows, or "" if they are at odds or leave it open."""
     sure, unsure = _marks(filter(None, (quantity(plain(cell)) for cell in cells)))
     if not sure:  # spreadsheets that write 1.234 for a thousand part their cells by semicolons or tabs
         return "" if "," in unsure or (unsure and separator in ";\t") else "."

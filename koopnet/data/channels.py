@@ -22,6 +22,7 @@ class Channel:
         values: Shape (N, k).
         step: The usual time between two values.
         breaks: Whether the way from each value to the next is closed by a gap or a jump, shape (N - 1,).
+        lasts: For how long the last value of a run still holds.
     """
 
     key: str
@@ -29,12 +30,13 @@ class Channel:
     values: np.ndarray
     step: float
     breaks: np.ndarray
+    lasts: float = 0.0
 
     def runs(self, times: np.ndarray, slack: float) -> np.ndarray:
-        """The number of the unbroken run that covers each time, or -1. An input lasts for one more step."""
+        """The number of the unbroken run that covers each time, or -1."""
         before = np.searchsorted(self.t, times + slack, "right") - 1
         last = np.append(self.breaks, True)[before]
-        beyond = times - self.t[before] > slack + (1.02 * self.step if self.key == "input" else 0)
+        beyond = times - self.t[before] > slack + self.lasts
         return np.where((before < 0) | (last & beyond), -1, np.append(0, self.breaks.cumsum())[before])
 
     def at(self, times: np.ndarray, slack: float) -> np.ndarray:
@@ -84,7 +86,10 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
             keep = segments.last_at_each_time(times)
             differ = _conflicts(samples, block, keep)
             repeats, conflicts = max(repeats, int((~keep).sum()) - differ), max(conflicts, differ)
-            found.append(_channel(samples, key, times[keep], block[keep]))
+            if key == "attitude" and keep.sum() > 1:
+                keep[keep] = ~_frozen(samples, rows[known][keep])
+            step = usual_step(np.diff(times[keep]))
+            found.append(Channel(key, times[keep], block[keep], step, np.zeros(keep.sum() - 1, bool)))
     samples.report.add(samples.name, "Dropped {n} repeated rows", repeats)
     samples.report.add(samples.name, "Dropped {n} rows for later ones with the same time", conflicts)
     return found
@@ -102,17 +107,17 @@ def _conflicts(samples: Samples, values: np.ndarray, keep: np.ndarray) -> int:
     return count
 
 
-def _channel(samples: Samples, key: str, t: np.ndarray, values: np.ndarray) -> Channel:
-    if key == "attitude" and len(t) > 1:
-        turns = _turns(values)
-        held = segments.held(t, turns)
-        frozen = jumps.frozen(held, turns)
-        samples.report.add(samples.name, "Treated {n} held attitudes as missing", frozen.sum())
-        samples.report.add(
-            samples.name, "Left {n} briefly repeated attitudes as they are", (held & ~frozen).sum()
-        )
-        t, values = t[~frozen], values[~frozen]
-    return Channel(key, t, values, usual_step(np.diff(t)), np.zeros(len(t) - 1, bool))
+def _frozen(samples: Samples, rows: np.ndarray) -> np.ndarray:
+    """Marks the rows whose attitude is so stale that it is better missing. A logged rate may show rest."""
+    turns = _turns(samples.values["attitude"][rows])
+    held = segments.held(samples.t[rows], turns)
+    if "rate" in samples.values:
+        speed = np.linalg.norm(samples.values["rate"][rows], axis=-1)
+        held &= ~(speed < 0.02 * np.quantile(np.nan_to_num(speed), 0.95))
+    frozen = jumps.frozen(held, turns)
+    samples.report.add(samples.name, "Treated {n} held attitudes as missing", frozen.sum())
+    samples.report.add(samples.name, "Left {n} briefly repeated attitudes as they are", (held ^ frozen).sum())
+    return frozen
 
 
 def _turns(q: np.ndarray) -> np.ndarray:
@@ -123,6 +128,7 @@ def mark_breaks(channels: list[Channel], samples: Samples, dt: float, max_gap: f
     """Close the ways across gaps and jumps."""
     for channel in channels:
         channel.breaks = segments.gaps(channel.t, channel.step, max_gap)
+        channel.lasts = max(1.02 * channel.step, max_gap or 0) if channel.key == "input" else 0
         if max_gap is None:  # a hole within one step of the model hides nothing from it
             channel.breaks &= np.diff(channel.t) > dt
     gaps = max(int(channel.breaks.sum()) for channel in channels)

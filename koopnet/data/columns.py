@@ -28,9 +28,7 @@ class Reference:
 
     def find(self, table: Table) -> list[int]:
         """Its column in a table, all those of its array, or none. The closest spelling decides."""
-        columns = [
-            (index, column) for index, column in enumerate(table.columns) if self._reaches(table, column)
-        ]
+        columns = self._within_reach(table)
         name, bare = fold(self.name), fold(split_heading(self.name)[0])
         tests: tuple[Callable[[Column], bool], ...] = (
             lambda column: self.name == column.name or self.name in column.array,
@@ -45,10 +43,12 @@ class Reference:
                 return [index for index, _ in found]
         return []
 
-    def _reaches(self, table: Table, column: Column) -> bool:
-        if column.inherited and self.role != "time":
-            return False
-        return any(fold(self.qualifier) in fold(text) for text in (table.path.name, table.part, column.group))
+    def _within_reach(self, table: Table) -> list[tuple[int, Column]]:
+        """The columns under a heading that holds the qualifier, or else all if the file's name does."""
+        word = fold(self.qualifier)
+        columns = [(i, c) for i, c in enumerate(table.columns) if self.role == "time" or not c.inherited]
+        grouped = [(index, column) for index, column in columns if word in fold(column.group)]
+        return grouped or (columns if word in fold(table.path.name) else [])
 
     def _several(self, table: Table, columns: Sequence[Column]) -> str:
         names = list(dict.fromkeys(column.array[0] if column.array else column.name for column in columns))
@@ -69,8 +69,8 @@ def references(tables: Sequence[Table], settings: LogSettings) -> list[Reference
         shared = [role for role in tables[0].roles if all(role in table.roles for table in tables)]
         if not shared:
             raise DataError(
-                "No column is named as a state. Name some with --quaternion, --rate, --position, --velocity or "
-                f"--state. The columns of {tables[0]} are {listing(tables[0])}.{tables[0].hint}"
+                "No column is named as a state. Name some with --quaternion, --rate, --position, --velocity "
+                f"or --state. The columns of {tables[0]} are {listing(tables[0])}.{tables[0].hint}"
             )
         names |= {role: tables[0].roles[role] for role in shared}
     found = []
@@ -85,8 +85,8 @@ def references(tables: Sequence[Table], settings: LogSettings) -> list[Reference
     return found
 
 
-def time_columns(table: Table, settings: LogSettings) -> list[int]:
-    """The columns of a table's times: those named, the one with a usual name, or none."""
+def time_columns(table: Table, settings: LogSettings, taken: Sequence[int] = ()) -> list[int]:
+    """The columns of a table's times: those named, the one with a usual name and not `taken`, or none."""
     if settings.sample_rate is not None:
         return []
     found = []
@@ -98,6 +98,7 @@ def time_columns(table: Table, settings: LogSettings) -> list[int]:
     if not found:
         names = ((column.name, *column.aliases[:1]) for column in table.columns)
         found = [index for index, spellings in enumerate(names) if any(map(names_times, spellings))]
+        found = [index for index in found if index not in taken]
         found = [index for index in found if not table.columns[index].inherited] or found
         if len(found) > 1:
             names_found = ", ".join(table.columns[index].name for index in found)

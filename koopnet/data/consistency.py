@@ -152,6 +152,8 @@ def _unit_remedy(scale: float, role: str) -> str:
         for unit, size in _RATE_UNITS.items():
             if abs(scale / size - 1) < 0.15:
                 return f"--units rate={unit}" + (" (or time=ms)" if unit == "mrad/s" else "")
+        if abs(scale * 1e6 - 1) < 0.15:
+            return "--units time=us"
         if abs(scale * _RATE_UNITS["deg/s"] - 1) < 0.15:
             return "--units rate=rad/s"
     return f"the {role} times {scale:.3g} (see --units, for it and for time)"

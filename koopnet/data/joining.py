@@ -80,12 +80,13 @@ def _check_choices(found: Found, settings: LogSettings) -> None:
                 )
     frames = {table.frames: table for table in found if table.frames}
     if len(frames) > 1:
-        each = "; ".join(f"{table} gives {between}" for between, table in frames.items())
-        raise DataError(f"The attitudes are between different frames: {each:.600}. Choose with --part.")
+        listed = "; ".join(f"{table} gives {between}" for between, table in frames.items())
+        raise DataError(f"The attitudes are between different frames: {listed:.600}. Choose with --part.")
     if settings.units:
         keys = {"time"}
         for table, columns in found.items():
-            keys.update(key for i in time_columns(table, settings) for key in unit_keys("", table.columns[i]))
+            clock = time_columns(table, settings, [index for at in columns.values() for index in at])
+            keys.update(key for index in clock for key in unit_keys("", table.columns[index]))
             for each, at in columns.items():
                 keys.update(key for i in at for key in unit_keys(each.role, table.columns[i], str(each)))
         if unused := [key for key in settings.units if fold(key) not in keys]:
@@ -120,8 +121,8 @@ def _incomplete(sheets: Sequence[Sheet], wanted: Sequence[Reference]) -> DataErr
             for sheet in (group[0], other)
         ]
         return DataError(
-            f"{error}\n{other.name} has it, but cannot be joined, as the times do not overlap: {'; '.join(spans)}. "
-            "Put them on one clock."
+            f"{error}\n{other.name} has it, but cannot be joined, as the times do not overlap: "
+            f"{'; '.join(spans)}. Put them on one clock."
         )
     return error
 
@@ -144,9 +145,10 @@ def _join(sheets: Sequence[Sheet], name: str, wanted: Sequence[Reference], repor
             raise DataError("--episode needs every column in one table. Merge the files, or drop it.")
         if len(holders) > 1:
             raise DataError(
-                f'"{reference}" is a column of {", ".join(sheet.name for sheet in holders):.600}, which cover the '
-                f"same time. Put part of the right file's name before it, as in --{reference.role} "
-                f"{_telling_word(holders)}:{reference.name}; or put each recording's files in their own folder."
+                f'"{reference}" is a column of {", ".join(sheet.name for sheet in holders):.600}, which '
+                f"cover the same time. Put part of the right file's name before it, as in --{reference.role} "
+                f"{_telling_word(holders)}:{reference.name}; or put each recording's files in their own "
+                "folder."
             )
     start = min(sheet.times.start for sheet in sheets)
     keys = []

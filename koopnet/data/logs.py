@@ -93,7 +93,8 @@ def read_logs(
     if not episodes:
         raise _nothing_left(report)
     data = Trajectories.from_episodes(signature or own, episodes)
-    report.add("", f"Kept {len(data.x):,} samples in {len(data):,} episodes, {dt:g} s apart")
+    count = "one episode" if len(data) == 1 else f"{len(data):,} episodes"
+    report.add("", f"Kept {len(data.x):,} samples, {dt:g} s apart, in {count}")
     check_conventions(data, recordings[0].labels.get("attitude", ()), settings, report)
     return Log(data, origins, report)
 
@@ -130,10 +131,10 @@ def _settle_steps(
 def _signature(recordings: Sequence[Samples], settings: LogSettings, dt: float) -> Signature:
     first = recordings[0]
     for other in recordings[1:]:
-        for key, units in first.units.items():
-            if len(units) != len(other.units[key]):
+        for key, own in first.units.items():
+            if len(own) != len(other.units[key]):
                 raise DataError(
-                    f"The {key} has {len(units)} columns in {first.name} and {len(other.units[key])} in "
+                    f"The {key} has {len(own)} columns in {first.name} and {len(other.units[key])} in "
                     f"{other.name}. Name the columns one by one."
                 )
     units = {key: _common_units(recordings, key) for key in first.units}
@@ -161,8 +162,9 @@ def _common_units(recordings: Sequence[Samples], key: str) -> list[str]:
         if len(stated) > 1 and key != "attitude":
             (a, first), (b, second), *_ = stated.items()
             raise DataError(
-                f'"{first.labels[key][index]}" is in {a} in {first.name} but in {b} in {second.name}. If these are '
-                "different quantities, put part of the right file's name before the column's, as in Rates:X."
+                f'"{first.labels[key][index]}" is in {a} in {first.name} but in {b} in {second.name}. If '
+                "these are different quantities, put part of the right file's name before the column's, as "
+                "in Rates:X."
             )
         common.append(next(iter(stated), ""))
     return common
@@ -178,8 +180,8 @@ def _check_match(own: Signature, wanted: Signature) -> None:
 
     if outline(own) != outline(wanted):
         raise DataError(
-            f"The model takes these columns: {outline(wanted)}. The log gives {outline(own)}. Name columns for "
-            f"the model's {wanted}."
+            f"The model takes these columns: {outline(wanted)}. The log gives {outline(own)}. Name columns "
+            f"for the model's {wanted}."
         )
     for found, part in zip(own.layout.parts, wanted.layout.parts, strict=True):
         if found.unit and part.unit and found.unit != part.unit:

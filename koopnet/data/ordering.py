@@ -49,7 +49,7 @@ def _stretches(rows: np.ndarray, samples: Samples) -> list[np.ndarray]:
     step = usual_step(steps[steps > 0])
     far = (steps[back] < -_LATEST * step) | ((t[back + 1] == t.min()) & (distinct < len(t)))
     # Blocks that fit together on one clock, as when files are pasted in the wrong order, are only sorted.
-    fitting = distinct == len(t) and usual_step(np.diff(np.sort(t))) > 0.9 * step
+    fitting = (np.diff(np.sort(t)) < 0.6 * step).sum() <= (np.abs(steps) < 0.6 * step).sum()
     restarts = back[far & (not shuffled) & (not fitting)] + 1
     samples.report.add(samples.name, "Split at {n} places where the clock went back", len(restarts))
     samples.report.add(samples.name, "Sorted {n} rows that were out of order", len(back) - len(restarts))

@@ -93,6 +93,11 @@ def _samples(sheet: Sheet, settings: LogSettings, report: Report) -> Samples:
             report.add(sheet.name, "Inverted the attitude, to body-to-reference")
         if settings.rate_frame == "reference" and "rate" in values:
             rate = quaternion.rotate(quaternion.conjugate(q), torch.from_numpy(values["rate"]))
+            if rate.isnan().any(-1).sum() > np.isnan(values["rate"]).any(-1).sum() + len(rate) / 4:
+                raise DataError(
+                    f"In {sheet.name} most rates have no attitude in their row, so they cannot be turned "
+                    "into the body frame. Put both on the same times."
+                )
             values["rate"], labels["rate"] = rate.numpy(), ()
             report.add(sheet.name, "Turned the rate into the body frame")
     elif settings.rate_frame == "reference" and "rate" in values:
@@ -109,8 +114,9 @@ def _from_angles(angles: np.ndarray, names: Sequence[str], settings: LogSettings
         places = [[i for i, name in enumerate(names) if word in name.lower()] for word in euler.NAMES]
         if sorted(places) != [[0], [1], [2]]:
             raise DataError(
-                f"The names {', '.join(names)} do not tell the axes of the Euler angles. Give each one's axis in "
-                "turn: --euler-axes ZYX for yaw, pitch, roll; xyz for roll, pitch, yaw; ZXZ for a 3-1-3 set."
+                f"The names {', '.join(names)} do not tell the axes of the Euler angles. Give each one's "
+                "axis in turn: --euler-axes ZYX for yaw, pitch, roll; xyz for roll, pitch, yaw; ZXZ for a "
+                "3-1-3 set."
             )
         angles, axes = angles[:, [place for (place,) in places]], "xyz"
     return from_euler(torch.from_numpy(angles), axes).numpy()
@@ -139,9 +145,9 @@ def _unit_quaternions(q: np.ndarray, names: Sequence[str], source: str, report: 
     if wrong.sum() > good.sum() / 4 or not good.any():
         usual = np.median(norm[wrong]) if wrong.any() else 0
         raise DataError(
-            f"In {source}, ({', '.join(names)}) is no unit quaternion: {wrong.sum() or len(q)} of {len(q)} rows "
-            f"have a length of about {usual:.3g}. Check that these are the right columns, and that the header "
-            "is not shifted."
+            f"In {source}, ({', '.join(names)}) is no unit quaternion: {wrong.sum() or len(q)} of {len(q)} "
+            f"rows have a length of about {usual:.3g}. Check that these are the right columns, and that the "
+            "header is not shifted."
         )
     report.add(source, "Treated {n} quaternions of zero length as missing", zero.sum())
     report.add(source, "Treated {n} quaternions far from unit length as missing", wrong.sum())

@@ -45,13 +45,11 @@ def load_sheet(
     table: Table, name: str, found: Mapping[Reference, list[int]], settings: LogSettings, report: Report
 ) -> Sheet:
     """The columns that `found` gives for each reference, and their times."""
-    clock = time_columns(table, settings)
     indices = [index for group in found.values() for index in group]
     if len(set(indices)) < len(indices):
         twice = table.columns[next(index for index in indices if indices.count(index) > 1)].name
         raise DataError(f'Column "{twice}" of {table} is named twice. Give each column one role.')
-    if not settings.time:
-        clock = [index for index in clock if index not in indices]
+    clock = time_columns(table, settings, indices)
     wanted = sorted({*clock, *indices})
     cells = dict(zip(wanted, table.load(wanted), strict=True))
     rows = max(map(len, cells.values()))
@@ -116,8 +114,8 @@ class _Reader:
         unit = given or unit
         if "\ufffd" in unit:
             raise DataError(
-                f'The unit of column "{column.name}" of {self.table} is not UTF-8 text. Name the file\'s code '
-                "page, as in --encoding cp1252."
+                f'The unit of column "{column.name}" of {self.table} is not UTF-8 text. Name the file\'s '
+                "code page, as in --encoding cp1252."
             )
         return values, unit
 
@@ -126,14 +124,14 @@ class _Reader:
         if known is None or known[1] != ROLE_UNITS[role]:
             other = "" if role == "time" else ", or name the column with --state"
             raise DataError(
-                f'Column "{column.name}" of {self.table} is in "{unit}", which is no unit of {role} that koopnet '
-                f"knows. Give its true unit, as in --units {role}={ROLE_UNITS[role]}{other}."
+                f'Column "{column.name}" of {self.table} is in "{unit}", which is no unit of {role} that '
+                f"koopnet knows. Give its true unit, as in --units {role}={ROLE_UNITS[role]}{other}."
             )
         return known[0]
 
     def series(self, reference: Reference, index: int, cells: np.ndarray, rows: int, width: int) -> Series:
         column, role = self.table.columns[index], reference.role
-        label = str(reference) + (column.name[column.name.rindex("[") :] if width > 1 else "")
+        label = str(reference) + (f"[{column.name.rpartition('[')[2]}" if width > 1 else "")
         if role == "episode":
             _, first, codes = np.unique(cells.astype(str), return_index=True, return_inverse=True)
             return Series(label, first[codes].astype(float), "", False)
@@ -143,21 +141,22 @@ class _Reader:
         size, si = 1.0, ROLE_UNITS.get(role, unit)
         if role == "euler" and not unit:
             raise DataError(
-                f'{self.table} does not give the unit of "{column.name}". Pass --units euler=deg or euler=rad.'
+                f'{self.table} does not give the unit of "{column.name}". Pass --units euler=deg or '
+                "euler=rad."
             )
         if role in ROLE_UNITS and unit:
             size = self._size(role, column, unit)
-        elif role == "state":
+        elif role == "state" and unit not in ("in", "min"):  # as likely to be words as units
             size, si = to_si(unit) or (1.0, unit)
         if size != 1:
-            self.report.add(self.name, f"Converted {label if role == 'state' else role} from {unit} to {si}")
+            self.report.add(self.name, f"Converted {role} from {unit} to {si}")
             label = split_heading(label)[0]
         with np.errstate(over="ignore"):
             values = values * size
         if (huge := np.abs(values) > 1e100).any():
             raise DataError(
-                f"{self.table.locate(int(huge.argmax()), column.name)} holds {cells[huge.argmax()]}, which is too "
-                "large to be a measurement. Correct it, or pass it to --missing."
+                f"{self.table.locate(int(huge.argmax()), column.name)} holds {cells[huge.argmax()]}, which "
+                "is too large to be a measurement. Correct it, or pass it to --missing."
             )
         return Series(label, values, si, size != 1)
 
@@ -177,8 +176,7 @@ class _Reader:
         if holds_stamps(cells):
             if len(columns) > 1:
                 cells = _side_by_side(cells, columns[1][1])
-            missing = {word.lower() for word in self.settings.missing}
-            times = from_stamps(cells, self.table, column.name, self.settings.date_order, missing)
+            times = from_stamps(cells, self.table, column.name, self.settings)
             if np.isnan(times.t).all():
                 raise self._no_times(column)
             return times

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopnet.data.cells import LONGEST, is_placeholder, plain
+from koopnet.data.settings import LogSettings
 from koopnet.data.table import Table
 from koopnet.errors import DataError
 
@@ -16,14 +17,16 @@ _DAY = 86400
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
 _DATE = (
-    rf"\d{{1,4}}-\d\d?-\d{{1,4}}|\d{{1,4}}/\d\d?/\d{{1,4}}|\d{{4}}\.\d\d?\.\d\d?|\d\d?\.\d\d?\.(?:\d\d){{1,2}}"
+    rf"\d{{1,4}}-\d\d?-\d{{1,4}}|\d{{1,4}}/\d\d?/\d{{1,4}}|\d{{4}}\.\d\d?\.\d\d?"
+    r"|\d\d?\.\d\d?\.(?:\d\d){1,2}|\d{1,5} days?(?= \d)"
     rf"|\d{{4}}[-/]\d{{3}}|\d{{8}}(?=[T_ ]\d)|\d{{1,4}}[ /-]{_MONTH}[ /-]\d{{1,4}}|{_MONTH} \d\d?,? \d{{4}}"
 )
 _STAMP = re.compile(
     rf"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{{0,6}},? )?(?P<date>{_DATE})?"
     r"(?:(?(date)(?:,? +|[T_]))"
-    r"(?P<clock>\d{1,3}:\d\d(?::\d\d)?|(?<=[T_ ])\d{6})(?:[.,](?P<fraction>\d+)|(?<=:\d\d:\d\d):(?P<ms>\d{3}))?"
-    r" ?(?P<half>[AP]M)? ?(?:Z|UTC|GMT)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
+    r"(?P<clock>\d{1,3}:\d\d(?::\d\d)?|(?<=[T_ ])\d{6})"
+    r"(?:[.,](?P<fraction>\d+)|(?<=:\d\d:\d\d):(?P<ms>\d{3}))?"
+    r" ?(?P<half>[AP]M)? ?(?:Z|UTC|GMT|[A-Z]{1,3}T)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
 _NAME = re.compile(r"(t|time|time ?stamp|date ?time|epoch|utc)( ?(s|sec|ms|us|ns|utc))?", re.IGNORECASE)
@@ -75,7 +78,7 @@ def from_numbers(values: np.ndarray, size: float) -> Times:
     return Times(float(start * size), np.round((values - start) * size, decimals))
 
 
-def from_stamps(cells: np.ndarray, table: Table, name: str, order: str | None, missing: set[str]) -> Times:
+def from_stamps(cells: np.ndarray, table: Table, name: str, settings: LogSettings) -> Times:
     """Times from dates and times of day. One without an offset is UTC; leap seconds are not counted."""
     if cells.dtype.kind in "mM":
         zero = np.zeros(1, cells.dtype)[0]
@@ -86,7 +89,7 @@ def from_stamps(cells: np.ndarray, table: Table, name: str, order: str | None, m
     def refuse(row: int, why: str) -> DataError:
         return DataError(f"{table.locate(row, name)} holds {str(cells[row]).strip()!r:.60}, {why}")
 
-    found = {}
+    found, order, missing = {}, settings.date_order, {word.lower() for word in settings.missing}
     for row, cell in enumerate(map(plain, map(str, cells.tolist()))):
         if match := stamp(cell):
             found[row] = match
@@ -102,15 +105,22 @@ def from_stamps(cells: np.ndarray, table: Table, name: str, order: str | None, m
     ):
         raise refuse(first, "and the dates leave their order open. Pass --date-order dmy, mdy or ymd.")
 
+    short = not dated and found[first]["clock"].count(":") == 1 and not found[first]["half"]
+    if short and not found[first]["fraction"] and settings.units.get("time") not in ("s", "min"):
+        raise refuse(
+            first, "which may be hh:mm or mm:ss. Pass --units time=min for the first, time=s for the other."
+        )
+    minutes_first = short and (bool(found[first]["fraction"]) or settings.units["time"] == "s")
+
     whole, fraction = np.full((2, len(cells)), np.nan)
     for row, match in found.items():
         days = _days(match["date"], (possible or orders)[0]) if match["date"] else 0
-        seconds = _seconds(match)
+        seconds = _seconds(match, minutes_first)
         if days is None or seconds is None or bool(match["date"]) != dated:
             raise refuse(row, "which is no valid time like the others. Correct it, or check --date-order.")
         whole[row], fraction[row] = days * _DAY + seconds, float(f"0.{match['fraction'] or match['ms'] or 0}")
     if not dated:  # a clock passes midnight, or a spreadsheet's mm:ss.0 passes the hour
-        period = 3600 if _minutes_first(found[first]) else _DAY
+        period = 3600 if minutes_first else _DAY
         whole[list(found)] = np.unwrap(whole[list(found)], period=period, discont=0.9 * period)
     t = np.round((whole - whole[first]) + (fraction - fraction[first]), 9)
     return Times(float(whole[first] + fraction[first]), t)
@@ -121,6 +131,8 @@ def _days(text: str, order: str) -> int | None:
     """Days since 1970, or None for no such date. A four-digit year or a month's name overrules `order`."""
     fields = re.findall(r"\d+|[a-z]+", text.lower())
     try:
+        if fields[-1].startswith("day"):  # a duration, as pandas writes it
+            return int(fields[0])
         if len(fields) == 2:
             day = date(int(fields[0]), 1, 1).toordinal() + int(fields[1]) - 1
             return (
@@ -142,16 +154,12 @@ def _days(text: str, order: str) -> int | None:
         return None
 
 
-def _minutes_first(match: re.Match[str]) -> bool:
-    return not match["date"] and match["clock"].count(":") == 1 and bool(match["fraction"])
-
-
-def _seconds(match: re.Match[str]) -> int | None:
+def _seconds(match: re.Match[str], minutes_first: bool) -> int | None:
     """Whole seconds since midnight UTC, or None for no such time."""
     clock = match["clock"] or "0:00"
     fields = [int(field) for field in (clock.split(":") if ":" in clock else re.findall("..", clock))]
-    if len(fields) == 2 and match["fraction"]:
-        return None if match["date"] or fields[1] > 59 else 60 * fields[0] + fields[1]
+    if len(fields) == 2 and (match["fraction"] or minutes_first):
+        return None if not minutes_first or fields[1] > 59 else 60 * fields[0] + fields[1]
     hour, minute, second = [*fields, 0][:3]
     if minute > 59 or second > 60 or (match["date"] and hour > 24) or (match["half"] and hour > 12):
         return None

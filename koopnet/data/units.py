@@ -45,7 +45,7 @@ _UNITS = {
     for word in words.split()
 }
 _OTHER_MEANINGS = ("S", "H", "D", "M", "Ms", "mS", "uS", "μS", "nS", "Ns", "Mm", "mM", "uM", "μM", "kT")
-_BRACKETED = re.compile(r"(.*?)[\s_]?[(\[]([^()\[\]]{1,30})[)\]]")
+_BRACKETED = re.compile(r"(.*?)[\s_]?[(\[]([^()\[\]]{0,30})[)\]]")
 _BLANK = ("", "-", "1", "n/a", "none", "unitless")
 
 ROLE_UNITS = {"time": "s", "position": "m", "euler": "rad", "velocity": "m/s", "rate": "rad/s"}

@@ -34,8 +34,8 @@ def write_csv(path: PathLike, names: Sequence[str], columns: Sequence[Array]) ->
     text = io.StringIO()
     # A spreadsheet set to split at semicolons or tabs would otherwise find a new cell inside a name.
     risky = any(re.search(r"[;\t\r]", name) for name in names)
-    quoting = csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL
-    csv.writer(text, lineterminator="\n", quoting=quoting).writerow(map(_as_text, names))
+    header = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL if risky else csv.QUOTE_MINIMAL)
+    header.writerow(map(_as_text, names))
     cells = ([_cell(value) for value in array.tolist()] for array in arrays)
     csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
     write_atomically(path, text.getvalue())

@@ -83,6 +83,31 @@ def test_a_stack_of_episodes_shares_its_times(tmp_path, read, flight):
     check(read(tmp_path, **ROLES), flight, 3)
 
 
+def test_the_axis_of_time_is_not_mistaken(tmp_path, read):
+    x = np.random.default_rng(0).normal(size=(9, 3, 5))
+    np.savez(tmp_path / "stack.npz", x=x, u=x[:, :2, 0])
+    data = read(tmp_path / "stack.npz", state="x", input="u").trajectories
+    np.testing.assert_array_equal(data.x, x.reshape(27, 5))
+    np.testing.assert_array_equal(data[4][1][:, 0], x[4, :2, 0])
+
+    savemat(
+        tmp_path / "log.mat",
+        {"tall": x[..., 0], "g": [0, 0, 1], "cube": x, "runs": {"t": [0, 1, 2], "wide": x[0]}},
+    )
+    np.testing.assert_array_equal(read(tmp_path / "log.mat", state="tall").trajectories.x, x[..., 0])
+    np.testing.assert_array_equal(read(tmp_path / "log.mat", state="wide").trajectories.x, x[0])
+    with pytest.raises(DataError, match="3-D arrays"):
+        read(tmp_path / "log.mat", state="cube")
+
+
+def test_cells_of_matrices_go_together(tmp_path, read, flight, arrays):
+    cells = {name: np.empty(2, object) for name in arrays}
+    for name, cell in cells.items():
+        cell[0] = cell[1] = arrays[name]
+    savemat(tmp_path / "log.mat", cells)
+    check(read(tmp_path, **ROLES), flight, 2)
+
+
 def test_arrays_of_unequal_lengths_are_refused(tmp_path, read, flight):
     np.savez(tmp_path / "log.npz", t=flight.t, a=flight.t[:40])
     with pytest.raises(DataError, match="t 60, a 40"):

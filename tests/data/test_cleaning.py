@@ -103,6 +103,20 @@ def test_a_clock_that_restarts_starts_an_episode(write, read):
     assert data.x[:, 0].tolist() == list(range(62))
 
 
+def test_a_short_run_on_a_restarted_clock_is_not_sorted_into_a_long_one(write, read):
+    t = np.append(np.arange(200), np.arange(10) + 0.37) / 10
+    assert read(write("t,x", t, t > 1), state="x").trajectories.lengths.tolist() == [200, 10]
+
+
+def test_an_input_logged_only_when_it_changes_is_held_up_to_max_gap(write, read):
+    u = np.full(40, np.nan)
+    u[[0, 2, 4, 25]] = 1, 2, 3, 4
+    _, inputs = read(
+        write("t,x,u", np.arange(40), np.arange(40), u), state="x", input="u", max_gap=60
+    ).trajectories[0]
+    assert inputs[:, 0].tolist() == [1] * 2 + [2] * 2 + [3] * 21 + [4] * 14
+
+
 def test_vehicles_that_share_their_times_need_the_episode_column(write, read):
     path = write("t,id,x\n" + "".join(f"{k // 2},{'ba'[k % 2]},{k}\n" for k in range(12)))
     with pytest.raises(DataError, match="repeat a time.*--episode"):
@@ -129,8 +143,9 @@ def test_a_frozen_attitude_is_missing_but_a_body_at_rest_is_not(write, read, fli
     assert "Treated 16 held attitudes" in str(log.report)
 
     resting = motion(np.interp(flight.t, [0, 2, 4, 6], [0, 2, 2, 4]))
-    data = read(write("t,w,x,y,z", flight.t, resting.q), quaternion="w,x,y,z").trajectories
-    np.testing.assert_allclose(data.x, resting.q, atol=1e-14)
+    resting.rate[21:41] = 0
+    data = read(write(HEADER, flight.t, rows_of(resting)[:, 1:]), **ROLES).trajectories
+    np.testing.assert_allclose(data.x[:, :4], resting.q, atol=1e-14)
 
 
 def test_a_reset_of_the_position_and_a_wrapped_angle_split(write, read, flight):

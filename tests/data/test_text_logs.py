@@ -56,10 +56,14 @@ FORMS = {
     "commented header": "# a log\n" + table("# t,a,b,u", separator=" "),
     "ruled header": table("t,a,b,u\n----,----,----,----"),
     "repeated header": table().replace("\n1.00", "\nt,a,b,u\n1.00"),
+    "empty units": table("#t [s],a [m],b [],u []"),
+    "underscores": table("t,_a,b_,u"),
     "letter case": table("T,A,B,U"),
     "units in the header": table("t (s),a [m],b / rad,u(V)"),
     "units in a header of words": table("t [s],a [m],b [rad],u [V]", separator=" "),
     "row of units": table("t,a,b,u\ns,m,rad,V"),
+    "units in a comment": table("t,a,b,u\n# s,m,rad,V"),
+    "units after a blank line": table("t,a,b,u\n\ns,m,rad,V"),
     "row of groups": table(",States,,Inputs\nt,a,b,u"),
     "row of descriptions": table("t,a,b,u\nelapsed,height,pitch angle,drive"),
     "units in cells": re.sub(r"(?m)(,\d)$", r"\1 V", table()),
@@ -99,12 +103,21 @@ def test_numbers_that_pandas_gave_as_names_are_not_a_row(write, read):
     check(read(write(table("0,1,2,3")), time="0", state="1,2", input="3"))
 
 
+def test_a_row_that_counts_from_zero_below_a_header_is_a_row(write, read):
+    assert read(write("t,a,b\n0,1,2\n1,1,2\n"), state="b").trajectories.x.tolist() == [[2], [2]]
+
+
+@pytest.mark.parametrize("header", ["t,x\ns,mm", "t,x\n# s,mm", "# t,x\n# [s],[mm]", "t,x\nTS,mm\n,Avg"])
+def test_a_unit_below_its_name_is_used(write, read, header):
+    assert read(write(f"{header}\n0,5\n1,5\n"), position="x").trajectories.x[0, 0] == 0.005
+
+
 def test_names_that_are_also_units_are_not_taken_as_units(write, read):
     check(read(write("Bench,north,side,two\n" + table("t,h,d,g")), state="h,d", input="g"))
 
 
 def test_a_group_heading_tells_columns_of_one_name_apart(write, read):
-    path = write(table("Time,Left,Right (rad),\n,X,X,u", separator=";"))
+    path = write(table("Time,Left,Right (rad),\n,X,X,u", separator=";"), name="left turn.csv")
     check(read(path, state="Left:X,Right:X", input="u"))
     check(read(path, state="left x,right_x", input="u"))
     with pytest.raises(DataError, match="several columns.*Left X, Right X"):
@@ -207,6 +220,7 @@ def test_every_way_to_write_a_time_gives_the_same_instants(write, form):
     [
         (lambda t: f"{t:%H:%M:%S.%f}", "t a", "t"),
         (lambda t: f"{t:%M:%S.%f}", "t a", "t"),
+        (lambda t: f'"{t.day % 29} days {t:%H:%M:%S.%f}"', "t a", "t"),
         (lambda t: f"{t:%Y-%m-%d %H:%M:%S.%f}", "t a", "t"),
         (lambda t: f"{t:%Y-%m-%d %H:%M:%S.%f}", "date time a", "date,time"),
         (lambda t: f"{int(t.timestamp())} {t.microsecond * 1000}", "sec nanosec a", "sec,nanosec"),
@@ -223,6 +237,19 @@ def test_an_open_date_order_is_never_guessed(write, read):
         read(path, state="a")
     assert read(path, state="a", date_order="mdy").trajectories.signature.dt == 86400
     assert read(path, state="a", date_order="dmy").trajectories.signature.dt == 29 * 86400
+
+
+def test_two_fields_of_a_clock_are_never_guessed(write, read):
+    path = write("t,a\n10:58,1\n10:59,2\n11:00,2\n")
+    with pytest.raises(DataError, match="hh:mm or mm:ss"):
+        read(path, state="a")
+    assert [
+        read(path, state="a", units={"time": unit}).trajectories.signature.dt for unit in ("s", "min")
+    ] == [1, 60]
+
+
+def test_numbered_columns_are_an_array(write, read):
+    check(read(write(table("t,x[0],x[1],u")), state="x", input="u"))
 
 
 def test_a_spreadsheets_days_are_not_taken_as_seconds(write, read):

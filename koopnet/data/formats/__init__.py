@@ -22,7 +22,7 @@ _OTHER_FORMATS = {
     rb"\x89HDF": "is an HDF5 file. Export its columns as CSV, NPZ or Parquet",
     rb"\x93NUMPY": "is a single NumPy array. Save named arrays with numpy.savez",
     rb"\xd0\xcf\x11\xe0": "is a spreadsheet. Save the sheet as CSV",
-    rb"\x80[\x02-\x05]": "is a pickle, which can run code and is never loaded. Save it as CSV, NPZ or Parquet",
+    rb"\x80[\x02-\x05]": "is a pickle, which can run code and is never loaded. Save it as CSV or NPZ",
     rb"ULog\x01": "is a PX4 ULog. Convert it with ulog2csv, and give the folder",
     rb"#ROSBAG|\x89MCAP|SQLite format": "is a ROS bag or a database. Export its tables as CSV",
     rb"version https://git-lfs": "is a Git LFS pointer, not the data. Fetch that with `git lfs pull`",

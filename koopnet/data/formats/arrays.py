@@ -1,6 +1,5 @@
 """Tables from named arrays, as MAT and NPZ files hold them."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -9,15 +8,18 @@ import numpy as np
 
 from koopnet.data.limits import LIMITS, check_limit
 from koopnet.data.table import Column, Table
+from koopnet.data.times import names_times
 from koopnet.data.units import split_heading
 from koopnet.errors import DataError
 
 Variables = Mapping[str, Any]
 """Arrays, structures (dicts) and lists of either, by name."""
 
+_MOST_CLOCKS = 100  # the vectors of enclosing variables that may serve as times
+
 
 def tables_of(path: Path, variables: Variables, hint: str = "") -> list[Table]:
-    """A table for the file's own arrays, for each structure, and for each episode of a list or a 3-D array."""
+    """A table for the file's own arrays, each structure, and each episode of a list or a 3-D array."""
     tables, count = [], 0
     for table in _walk(path, "", variables, {}, {}):
         count += len(table.columns)
@@ -35,11 +37,13 @@ def _walk(
     arrays = {name: value for name, value in variables.items() if isinstance(value, np.ndarray)}
     single = {n: float(a.item()) for n, a in arrays.items() if a.size == 1 and a.dtype.kind in "iuf"}
     constants = {**constants, **single}
-    series = {name: array for name, array in arrays.items() if array.size > 1 and array.ndim <= 2}
+    counts = {len(array) for array in arrays.values() if array.ndim == 3}
+    stacked = {n for n, a in arrays.items() if a.size and a.ndim in (2, 3) and len(a) in counts}
+    series = {n: a for n, a in arrays.items() if a.size > 1 and a.ndim <= 2 and n not in stacked}
     if series:
-        yield _table(path, part, series, clocks, constants)
-    clocks = {**clocks, **{name: a for name, a in series.items() if a.size == max(a.shape)}}
-    clocks = dict(list(clocks.items())[-100:])
+        yield _table(path, part, _upright(series, clocks), clocks, constants)
+    vectors = {name: array.reshape(-1, 1) for name, array in series.items() if array.size == max(array.shape)}
+    clocks = dict([*clocks.items(), *vectors.items()][-_MOST_CLOCKS:])
 
     stacks: dict[int, dict[str, Any]] = {}
     for name, value in variables.items():
@@ -50,31 +54,38 @@ def _walk(
             for index, item in enumerate(value):
                 if isinstance(item, dict):
                     yield from _walk(path, f"{inner}[{index}]", item, clocks, constants)
-        elif isinstance(value, list) or (name in arrays and value.ndim == 3 and value.size):
+        elif isinstance(value, list) or name in stacked:
             stacks.setdefault(len(value), {})[name] = value
     for count, stack in stacks.items():  # lists of equal length, such as X{k} and U{k}, go together
         check_limit(path, count * len(stack), "variables")
-        beside = {n: a for n, a in series.items() if a.ndim == 2 and len(a) == count and a.shape[1] > 1}
         for index in range(count):
-            episode = {name: value[index] for name, value in {**beside, **stack}.items()}
-            episode = {name: value for name, value in episode.items() if isinstance(value, np.ndarray)}
-            yield from _walk(path, f"{part}[{index}]", episode, clocks, constants)
+            episode = {name: value[index] for name, value in stack.items()}
+            if stacked.issuperset(stack):  # (episodes, time, columns), however long each axis is
+                episode = {name: array.reshape(len(array), -1) for name, array in episode.items()}
+                yield _table(path, f"{part}[{index}]", episode, clocks, constants)
+            else:
+                episode = {name: value for name, value in episode.items() if isinstance(value, np.ndarray)}
+                yield from _walk(path, f"{part}[{index}]", episode, clocks, constants)
+
+
+def _upright(series: Variables, clocks: Variables) -> Variables:
+    """Arrays with time down their rows: the axis as long as the times, or else the longer one."""
+    lengths = [array.size for name, array in {**clocks, **series}.items() if names_times(name)]
+    upright = {}
+    for name, array in series.items():
+        array = array.reshape(len(array), -1)
+        down, across = (any(length - size in (0, 1) for length in lengths) for size in array.shape)
+        turn = across if down != across and min(array.shape) > 1 else not down and array.shape[1] > len(array)
+        upright[name] = array.T if turn or len(array) == 1 else array
+    return upright
 
 
 def _table(
     path: Path, part: str, series: Variables, clocks: Variables, constants: Mapping[str, float]
 ) -> Table:
-    """Time runs along the axis whose length most arrays share, or else along an array's longer axis."""
-    lengths = Counter(array.size for array in series.values() if array.size == max(array.shape))
-    lengths = lengths or Counter(max(array.shape) for array in series.values())
-    rows = max(lengths, key=lambda length: (lengths[length], length))
-    columns, cells, hint = [], [], ""
+    columns: list[Column] = []
+    cells, hint = [], ""
     for name, array in {**clocks, **series}.items():
-        array = array.reshape(len(array), -1)
-        if rows not in array.shape and rows - 1 in array.shape:
-            array = array if len(array) == rows - 1 else array.T
-        elif len(array) != rows and (array.shape[1] == rows or array.shape[1] > len(array)):
-            array = array.T
         check_limit(path, len(array), "rows")
         if len(columns) + array.shape[1] > LIMITS["columns"]:
             hint = f" Arrays beyond the limit of {LIMITS['columns']:,} columns are not read."

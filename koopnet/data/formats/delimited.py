@@ -12,7 +12,7 @@ import numpy as np
 
 from koopnet.data.cells import MARKS, file_decimal
 from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split
-from koopnet.data.formats.header import heading_cells, headings, is_wordy
+from koopnet.data.formats.header import heading_cells, headings, holds_units, is_wordy
 from koopnet.data.limits import check_limit
 from koopnet.data.settings import LogSettings
 from koopnet.data.table import Column, Table
@@ -81,6 +81,7 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         numbers = sorted({*numbers, *(n for n, line in enumerate(lines) if "\t" in line and line.isspace())})
     body = [number for number in numbers if number >= first and lines[number] not in repeated]
     remarks = {"Skipped {n} lines of text below the table": _drop_footer(lines, body, shape)}
+    remarks["Took the first row of numbers as the columns' names"] = bool(rows) and not is_wordy(rows[-1])
     columns, hint = _name_columns(path, rows, header, shape, settings.columns)
     if any("\ufffd" in column.name for column in columns):
         hint += " Its header is not UTF-8: name its code page, as in --encoding cp1252."
@@ -116,15 +117,14 @@ def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> 
             anchor, longest = numbers[index - run + 1], run
         if longest == 3:
             break
-    cells = [cell.strip() for cell in split(lines[anchor], shape.separator)]
-    if len(cells) > 2 and cells[cells[0] == "" :] == list(map(str, range(len(cells) - (cells[0] == "")))):
-        return anchor + 1, [anchor]  # pandas numbers the columns that have no names
 
-    first, header, remarks = anchor, [], []
+    first = anchor
+    header: list[int] = []
+    remarks: list[int] = []
     for number in range(anchor - 1, max(anchor - 100, -1), -1):
         cells = heading_cells(lines[number], shape.separator)
         if not re.search(r"[^\s=_*|:+-]|^\W*-[,;\t]", "\t".join(cells)):  # blank, or a ruled line
-            if header:
+            if header and not holds_units(heading_cells(lines[header[0]], shape.separator)):
                 break
         elif is_comment(lines[number]):
             if is_wordy(cells) and shape.filled <= len(cells) <= len(shape.kinds) and not header:
@@ -136,9 +136,12 @@ def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> 
         else:
             first = number
     if header and (not remarks or len(heading_cells(lines[header[-1]], shape.separator)) >= shape.filled):
-        return first, header[-3:]
-    if not remarks and first < anchor and not shape.fits(lines[first]):
-        return first + 1, [first]  # such as time,1,2,3
+        units = [number for number in remarks if holds_units(heading_cells(lines[number], shape.separator))]
+        return first, [*header, *units[-1:]][-3:]
+    cells = [cell for cell in heading_cells(lines[first], shape.separator) if cell]
+    counted = len(cells) > 2 and cells == list(map(str, range(len(cells))))  # as pandas names columns
+    if not remarks and (counted or (first < anchor and not shape.fits(lines[first]))):  # or time,1,2,3
+        return first + 1, [first]
     return first, remarks[-2:]
 
 

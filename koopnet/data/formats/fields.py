@@ -71,9 +71,11 @@ def find_separator(path: Path, sample: Sequence[str]) -> str:
         rows = [split(line[:2000], separator) for line in sample]
         if all(len(row) < 2 for row in rows):
             return -1
-        return sum(len("".join(cell.split())) + 1 for row in rows for cell in row if kind(cell) != "t") - (
-            # Blanks also stand inside cells, so they must do clearly better than any other separator.
-            sum(map(len, rows)) if separator == SPACES else 0
-        )
+        values = sum(len("".join(cell.split())) + 1 for row in rows for cell in row if kind(cell) != "t")
+        if separator != SPACES:
+            return values
+        # Blanks also stand inside cells, so they must do clearly better, and leave no separator unused.
+        unused = sum(any(re.search("[,;|]", cell) and kind(cell) == "t" for cell in row) for row in rows)
+        return 0 if 2 * unused > len(rows) else values - sum(map(len, rows))
 
     return max(_SEPARATORS, key=score)

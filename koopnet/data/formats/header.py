@@ -36,14 +36,16 @@ def heading_cells(line: str, separator: str) -> list[str]:
 def is_wordy(cells: Sequence[str]) -> bool:
     """Whether a line has more words than values."""
     kinds = [kind(cell) for cell in cells if cell]
-    return 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
+    named = "t" in kinds or "x" in cells or "X" in cells or "-" in cells
+    return named and 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
 
 
 def _has_time(cells: Sequence[str]) -> bool:
     return any(names_times(split_heading(cell)[0]) for cell in cells)
 
 
-def _is_units(cells: Sequence[str]) -> bool:
+def holds_units(cells: Sequence[str]) -> bool:
+    """Whether a header row gives units rather than names."""
     given = [cell for cell in cells if cell]
     units = [c for c in given if c[0] + c[-1] in ("()", "[]") or to_si(c) or _OTHER_UNITS.fullmatch(c[:40])]
     return 2 * len(units) >= len(given) > 0 and not _has_time([cell for cell in given if cell != "UTC"])
@@ -60,7 +62,7 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     """Columns from one to three header rows: groups above the names, and units below them."""
     rows = [[*row, *[""] * (width - len(row))][:width] for row in rows]
     units = [""] * width
-    if len(rows) > 1 and _is_units(rows[-1]) and 2 * sum(map(bool, rows[-2])) > width:
+    if len(rows) > 1 and holds_units(rows[-1]) and 2 * sum(map(bool, rows[-2])) > width:
         *rows, units = rows
     main = len(rows) - 1
     for index in reversed(range(main)):
@@ -69,7 +71,7 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     below = rows[main + 1] if main + 1 < len(rows) else [""] * width
     if main and not any(above):  # a lone heading is a title, unless the name below it is missing
         above = [cell if not name else "" for cell, name in zip(rows[main - 1], rows[main], strict=True)]
-    groups = accumulate(above, lambda last, cell: cell or last)
+    groups: list[str] = list(accumulate(above, lambda last, cell: cell or last))
     repeats = Counter(rows[main])
 
     columns = []
@@ -82,5 +84,8 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
         aliases += [f"{bare}{joint}{under}" for joint in " _." if under]
         shown = f"{group} {name}" if group and repeats[name] > 1 else name
         unit = own_unit or stated(unit) or stated(under if to_si(under) else "") or group_unit
-        columns.append(Column(shown, tuple(alias for alias in aliases if alias), group, unit))
+        if not unit and above[index] and len(name) > 1 and to_si(name):  # a row of mostly unknown units
+            unit = name
+        array = (entry[1],) if (entry := re.fullmatch(r"(.+)\[\d+\]", name[:200])) else ()
+        columns.append(Column(shown, tuple(alias for alias in aliases if alias), group, unit, array))
     return columns

@@ -54,7 +54,10 @@ def read_mat(path: Path) -> list[Table]:
         zlib.error,
     ):
         raise DataError(f"{path} is a damaged MAT file, or is cut short. Fetch or save it again.") from None
-    hint = " Tables, timetables and other objects, and complex and sparse arrays, are not read: save plain arrays."
+    hint = (
+        " Tables, timetables and other objects are not read, nor complex, sparse or 3-D arrays: save plain "
+        "matrices, with episodes in a cell array."
+    )
     return tables_of(path, variables, hint if parser.skipped else "")
 
 
@@ -139,7 +142,9 @@ class _Parser:
             self.values += size
             check_limit(self.path, self.values, "values")
             array = self._numbers(next(parts)).reshape(shape, order="F") if size else np.empty(0)
-            return name, array.squeeze() if array.ndim > 2 else array
+            array = array.squeeze() if array.ndim > 2 else array
+            self.skipped += array.ndim > 2  # nothing says which of three axes is time
+            return name, array if array.ndim <= 2 else None
         check_limit(self.path, size, "variables")
         if kind == _CELL:
             items = [self._matrix(next(parts)[1], depth + 1)[1] for _ in range(size)]

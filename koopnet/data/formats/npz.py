@@ -30,8 +30,8 @@ def read_npz(path: Path) -> list[Table]:
     except (*_DAMAGE, ValueError, TypeError, OverflowError, MemoryError):
         raise DataError(f"{path} is a damaged archive, or is cut short. Fetch or save it again.") from None
     hint = (
-        f" Arrays of Python objects ({', '.join(pickled):.200}) are pickles, which can run code and are never "
-        "loaded: save arrays of numbers."
+        f" Arrays of Python objects ({', '.join(pickled):.200}) are pickles, which can run code and are "
+        "never loaded: save arrays of numbers."
     )
     return tables_of(path, variables, hint if pickled else "")
 

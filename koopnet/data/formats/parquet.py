@@ -38,7 +38,8 @@ def read_parquet(path: Path) -> Table:
             values = pyarrow.compute.struct_field(values, key)
         return values
 
-    columns, sources = [], []
+    columns: list[Column] = []
+    sources: list[Any] = []
     with _guarded(path):
         import pyarrow.compute
 
