@@ -16,7 +16,9 @@ def read_robot(source: PathLike, urdf: bool | None = None) -> Robot:
     try:
         if not path.is_file():
             if urdf or str(source) not in shipped:
-                raise DataError(f'"{source}" is not a file. Name one, or a shipped robot: {", ".join(shipped)}.')
+                raise DataError(
+                    f'"{source}" is not a file. Name one, or a shipped robot: {", ".join(shipped)}.'
+                )
             path = shipped[str(source)]
         if path.suffix.lower() not in (".yaml", ".yml") if urdf is None else urdf:
             values, left_out = read_urdf(path)

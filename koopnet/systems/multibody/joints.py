@@ -47,7 +47,7 @@ def directions(joint: Joint) -> tuple[Tensor, Tensor]:
 
 
 class JointPoses(nn.Module):
-    """From the joints' positions (B, P) to the pose (J, B, 8) of each child in its parent's frame."""
+    """From the joints' positions (P, B) to the pose (J, 8, B) of each child in its parent's frame."""
 
     sources: Tensor
     axes: Tensor
@@ -75,26 +75,26 @@ class JointPoses(nn.Module):
         )
         for name, value in {
             "sources": torch.tensor(sources),
-            "axes": torch.stack([scalar, quaternion.pure(axes)], 1),
-            "travel": travel[:, None],
-            "origins": dual_quaternion.multiply(origins[:, None], torch.eye(8).double()),
+            "axes": torch.stack([scalar, quaternion.pure(axes)], -1),
+            "travel": travel[..., None],
+            "origins": dual_quaternion.multiply(origins[:, None], torch.eye(8).double()).mT,
         }.items():
             self.register_buffer(name, value, persistent=False)
 
     def forward(self, positions: Tensor) -> Tensor:
-        padded, sources = nn.functional.pad(positions.T, (0, 0, 1, 0)), self.sources.to(positions.device)
-        half = padded[sources[:, 0]] / 2
-        turn = torch.stack([half.cos(), half.sin()], -1) @ self.axes.to(half)
+        padded, sources = nn.functional.pad(positions, (0, 0, 1, 0)), self.sources.to(positions.device)
+        half = padded.index_select(0, sources[:, 0]) / 2
+        turn = self.axes.to(half).bmm(torch.stack([half.cos(), half.sin()], 1))
         if self._has_ball:
-            turn = quaternion.normalise(turn + padded[sources[:, 1:5]].mT)
+            turn = quaternion.normalise((turn + padded[sources[:, 1:5]]).mT).mT
         if not self._slides:
-            return turn @ self.origins[:, :4].to(turn)
-        slide = padded[sources[:, 5:]].mT * self.travel.to(turn)
-        return dual_quaternion.from_pose(turn, slide) @ self.origins.to(turn)
+            return self.origins[..., :4].to(turn).bmm(turn)
+        slide = padded[sources[:, 5:]] * self.travel.to(turn)
+        return self.origins.to(turn).bmm(dual_quaternion.from_pose(turn.mT, slide.mT).mT)
 
 
 def locked_at(joint: Joint, position: Tensor) -> Joint:
     """The fixed joint that holds the child where this one has it at `position`."""
-    pose = JointPoses([joint])(position[None])[0, 0]
+    pose = JointPoses([joint])(position[:, None])[0, :, 0]
     rpy, xyz = euler.from_quaternion(dual_quaternion.real(pose)), dual_quaternion.position(pose)
     return Joint(type="fixed", parent=joint.parent, child=joint.child, xyz=xyz.tolist(), rpy=rpy.tolist())

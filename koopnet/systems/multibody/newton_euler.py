@@ -16,7 +16,7 @@ from torch import Tensor
 
 from koopnet._arrays import Array
 from koopnet.geometry import dual_quaternion
-from koopnet.systems.multibody._screws import adjoint, apply, cross, swap
+from koopnet.systems.multibody._screws import apply, cross, cross_momentum, dual_inertia, swap
 from koopnet.systems.multibody.tree import Motion, Tree
 
 
@@ -53,55 +53,60 @@ class Unknowns(NamedTuple):
 
 
 def own_twists(motion: Motion) -> Tensor:
-    """Each link's twist (L, B, 6) in its own frame."""
-    return dual_quaternion.transform(dual_quaternion.conjugate(motion.poses), motion.twists)
+    """Each link's twist (L, 6, B) in its own frame."""
+    return dual_quaternion.transform(dual_quaternion.conjugate(motion.poses.mT), motion.twists.mT).mT
 
 
 def solve(
     tree: Tree,
-    inertias: Tensor,
+    moments: Tensor,
     positions: Tensor,
     velocities: Tensor,
     commands: Tensor,
     given: Tensor,
     wrenches: Tensor | None,
 ) -> Unknowns:
-    """`commands` (B, D) are efforts, or accelerations where `given` (D,) is 1; `wrenches` are (L, B, 6)."""
-    batch, links = len(positions), len(tree.parents)
-    twists = own_twists(tree.motion(positions, velocities)).transpose(0, 1)
-    relative = _relative_twists(tree, positions)
-    free = _by_link(tree.free, tree.movers.tolist(), links).to(twists)
-    held_links = [link for link, rows in enumerate(tree.held, 1) for _ in rows]
-    held = _by_link(torch.cat([tree.free[:0].cpu(), *tree.held]), held_links, links).to(twists)
+    """The accelerations and reactions.
+
+    Args:
+        tree: The robot.
+        moments: The links' second moments in their own frames, shape (L, 4, 4).
+        positions: The joints', shape (P, B).
+        velocities: The base's twist and the joint rates, shape (D, B).
+        commands: Efforts, shape (B, D); or accelerations, where `given` (D,) is 1.
+        wrenches: Outside (force, torque) on each link in its own frame, shape (L, B, 6).
+    """
+    links, inertias = len(moments), dual_inertia(moments.reshape(-1, 16, 1))
+    twists, relative = own_twists(tree.motion(positions, velocities)), _relative_twists(tree, positions)
+    base = torch.eye(6).to(twists)
+    free = _by_link(torch.cat([base, tree.free.to(base)]), [0] * 6 + tree.movers.tolist(), links)
+    holders = [link for link, rows in enumerate(tree.held, 1) for _ in rows]
+    held = _by_link(torch.cat([base[:0], *(rows.to(base) for rows in tree.held)]), holders, links)
     held = torch.cat([held, free[given > 0]])
 
-    drift = cross(twists, (velocities @ free).unflatten(-1, (links, 6))).flatten(1)
-    applied = -cross(twists, apply(inertias, swap(twists)))
-    applied = applied if wrenches is None else applied + wrenches.transpose(0, 1)
-    actuated = (commands * (1 - given)) @ free
-    # Rows are swapped to (torque, force), which makes the matrix symmetric.
-    mass = torch.block_diag(*inertias.roll((3, 3), (-2, -1))).expand(batch, -1, -1)
-    constraints = held @ relative
+    drift = cross(twists, (free.T @ velocities).unflatten(0, (links, 6))).flatten(0, 1).T
+    applied = -cross_momentum(twists, apply(inertias, twists))
+    applied = applied if wrenches is None else applied + swap(wrenches).mT
+    actuated, constraints = (commands * (1 - given)) @ free, held @ relative
+    mass = torch.block_diag(*inertias[..., 0]).expand(len(commands), -1, -1)
     lower = torch.nn.functional.pad(constraints, (0, len(held)))
     matrix = torch.cat([torch.cat([mass, constraints.mT], -1), lower], -2)
-    right = [
-        swap(applied).flatten(1) + apply(relative.mT, actuated),
-        (drift + (commands * given) @ free) @ held.T,
-    ]
-    found = torch.linalg.solve_ex(matrix, torch.cat(right, -1).unsqueeze(-1)).result.squeeze(-1)
-    rates, multipliers = found.tensor_split([6 * links], -1)
+    forces = applied.flatten(0, 1).T + (actuated[:, None] @ relative)[:, 0]
+    right = torch.cat([forces, (drift + (commands * given) @ free) @ held.T], -1)
+    rates, multipliers = torch.linalg.solve(matrix, right[..., None])[..., 0].tensor_split([6 * links], -1)
     reactions = swap((actuated - multipliers @ held).unflatten(-1, (links, 6)))
-    acceleration = (apply(relative, rates) - drift) @ free.T
+    acceleration = ((relative @ rates[..., None])[..., 0] - drift) @ free.T
     return Unknowns(acceleration, rates.unflatten(-1, (links, 6)), reactions, matrix)
 
 
 def _relative_twists(tree: Tree, positions: Tensor) -> Tensor:
     """The matrix (B, 6 L, 6 L) from the links' twists to each one's twist less its parent's."""
     links = len(tree.parents)
-    to_child = adjoint(dual_quaternion.conjugate(tree.local_poses(positions)))
-    parent = torch.eye(links).to(positions)[tree.parents].fill_diagonal_(0)
-    moved = torch.einsum("cbij,cp->bcipj", to_child, parent).reshape(len(positions), 6 * links, 6 * links)
-    return torch.eye(6 * links).to(positions) - moved
+    eye = torch.eye(6 * links).to(positions)
+    inverse = dual_quaternion.conjugate(tree.local_poses(positions).mT)
+    to_child = dual_quaternion.transform(inverse[:, :, None], eye[:6, :6])
+    parent = eye[tree.parents, :links].fill_diagonal_(0)
+    return eye - torch.einsum("cbji,cp->bcipj", to_child, parent).flatten(3).flatten(1, 2)
 
 
 def _by_link(directions: Tensor, owners: list[int], links: int) -> Tensor:

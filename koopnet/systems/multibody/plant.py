@@ -14,11 +14,11 @@ from koopnet.errors import ArgumentError, DataError, SimulationError
 from koopnet.geometry import dual_quaternion, quaternion
 from koopnet.systems.base import System
 from koopnet.systems.multibody import naming, newton_euler, reduced
-from koopnet.systems.multibody._screws import apply, dual_inertia, swap
+from koopnet.systems.multibody._screws import move_moments, second_moments, swap
 from koopnet.systems.multibody.description import Joint, checked_robot, quoted
 from koopnet.systems.multibody.files import read_robot
 from koopnet.systems.multibody.joints import COORDINATES, directions, locked_at
-from koopnet.systems.multibody.tree import Tree, gather
+from koopnet.systems.multibody.tree import Motion, Tree, gather
 
 _SINGULAR = 1e-14
 
@@ -121,18 +121,20 @@ class Multibody(System):
         return cls(read_robot(path, urdf=True).model_dump(), **options)
 
     def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
-        pose, positions, velocities = x.reshape(-1, x.shape[-1]).split(self._sizes, -1)
-        commands, wrenches = self._split_input(u)
-        motion = self._tree.motion(positions, velocities)
-        inertias = reduced.in_base_frame(self._dual_inertias(x), motion)
+        rows = x.reshape(-1, x.shape[-1])
+        motion, (commands, wrenches) = self._motion(rows), self._split_input(u)
+        moments = move_moments(motion.squares, self._moments(x))
+        if wrenches is not None:
+            wrenches = swap(dual_quaternion.transform(motion.poses.mT, wrenches)).mT
         acceleration = reduced.accelerations(
-            reduced.mass_matrix(self._tree, motion, inertias),
-            reduced.bias(self._tree, motion, inertias, wrenches),
+            reduced.mass_matrix(self._tree, motion, moments),
+            reduced.bias(self._tree, motion, moments, wrenches),
             commands,
             self._given.to(x) if self._prescribes else None,
         )
+        pose, _, velocities = rows.split(self._sizes, -1)
         pose_rate = dual_quaternion.multiply(pose, dual_quaternion.pure(velocities[:, :6])) / 2
-        return torch.cat([pose_rate, self._position_rates(x, velocities), acceleration], -1).reshape(x.shape)
+        return torch.cat([pose_rate, self._position_rates(rows, velocities), acceleration], -1).view(x.shape)
 
     def solve(self, x: Array, u: Array = None) -> newton_euler.Solution:
         """The whole Newton-Euler system at states (..., n) and inputs (..., m): reactions and efforts too."""
@@ -148,12 +150,12 @@ class Multibody(System):
 
         with kind.gradients():
             x, u = (value.expand(*batch, -1).reshape(-1, value.shape[-1]) for value in (x, self.saturate(u)))
-            (_, positions, velocities), given = x.split(self._sizes, -1), self._given.to(x)
+            (_, positions, velocities), given = x.T.split(self._sizes), self._given.to(x)
             if self._mass_matrix(x.detach()).holding(given).factor()[1].any():
                 raise SimulationError("The dynamics of Multibody are singular at this state.")
             commands, wrenches = self._split_input(u)
-            inertias = self._dual_inertias(x)
-            found = newton_euler.solve(self._tree, inertias, positions, velocities, commands, given, wrenches)
+            moments = self._moments(x)
+            found = newton_euler.solve(self._tree, moments, positions, velocities, commands, given, wrenches)
             reactions = dict(zip(self._joints, found.reactions.unbind(1)[1:], strict=True))
             efforts = {
                 name: swap(reactions[name]) @ directions(joint)[0].to(x).T
@@ -177,7 +179,7 @@ class Multibody(System):
 
     def link_twists(self, x: Array) -> Array:
         """Each link's (rate, velocity) in its own frame, shape (..., L, 6)."""
-        return self._of_state(x, lambda rows: newton_euler.own_twists(self._motion(rows)).transpose(0, 1))
+        return self._of_state(x, lambda rows: newton_euler.own_twists(self._motion(rows)).movedim(2, 0))
 
     def centre_of_mass(self, x: Array) -> Array:
         """The whole robot's, in the reference frame, shape (..., 3)."""
@@ -187,7 +189,7 @@ class Multibody(System):
         """The linear momentum, then the angular about the centre of mass, in reference axes: (..., 6)."""
 
         def total(rows: Tensor) -> Tensor:
-            in_base = swap(apply(self._mass_matrix(rows).matrix[:, :6], rows[:, -self._sizes[2] :]))
+            in_base = swap(self._momenta(rows)[:, :6])
             offset = dual_quaternion.position(rows[:, :8]) - self._centre_of_mass(rows)
             return dual_quaternion.transform(dual_quaternion.from_pose(rows[:, :4], offset), in_base)
 
@@ -195,12 +197,7 @@ class Multibody(System):
 
     def kinetic_energy(self, x: Array) -> Array:
         """In J, shape (...)."""
-
-        def energy(rows: Tensor) -> Tensor:
-            velocities = rows[:, -self._sizes[2] :]
-            return (velocities * apply(self._mass_matrix(rows).matrix, velocities)).sum(-1) / 2
-
-        return self._of_state(x, energy)
+        return self._of_state(x, lambda rows: (self._momenta(rows) * rows[:, -self._sizes[2] :]).sum(-1) / 2)
 
     def _of_state(self, x: Array, function: Callable[[Tensor], Tensor]) -> Array:
         kind = Kind.of(x)
@@ -216,22 +213,25 @@ class Multibody(System):
         self.layout.check_rotations(x, "x")
         return self.layout.project(x)
 
-    def _motion(self, rows: Tensor) -> Any:
-        return self._tree.motion(*rows.split(self._sizes, -1)[1:])
+    def _motion(self, rows: Tensor) -> Motion:
+        return self._tree.motion(*rows.T.contiguous().split(self._sizes)[1:])
 
     def _link_poses(self, rows: Tensor) -> Tensor:
-        return dual_quaternion.multiply(rows[:, :8], self._motion(rows).poses)
+        return dual_quaternion.multiply(rows[:, :8], self._motion(rows).poses.mT)
 
     def _centre_of_mass(self, rows: Tensor) -> Tensor:
         centres = dual_quaternion.transform_point(self._link_poses(rows), self.centre.to(rows)[:, None])
         return gather(self.mass[None] / self.mass.sum(), centres)[0]
 
-    def _dual_inertias(self, like: Tensor) -> Tensor:
-        return dual_inertia(self.mass.to(like), self.centre.to(like), self.inertia.to(like))
+    def _moments(self, like: Tensor) -> Tensor:
+        return second_moments(self.mass.to(like), self.centre.to(like), self.inertia.to(like))
 
     def _mass_matrix(self, rows: Tensor) -> reduced.MassMatrix:
         motion = self._motion(rows)
-        return reduced.mass_matrix(self._tree, motion, reduced.in_base_frame(self._dual_inertias(rows), motion))
+        return reduced.mass_matrix(self._tree, motion, move_moments(motion.squares, self._moments(rows)))
+
+    def _momenta(self, rows: Tensor) -> Tensor:
+        return (self._mass_matrix(rows).matrix * rows[:, None, -self._sizes[2] :]).sum(-1)
 
     def _split_input(self, u: Tensor) -> tuple[Tensor, Tensor | None]:
         """One command (B, D) for each velocity, and the wrenches (L, B, 6) on the links if there are any."""
@@ -241,13 +241,13 @@ class Multibody(System):
             return commands, None
         return commands, gather(self._loaded, loads.unflatten(1, (-1, 6)).transpose(0, 1))
 
-    def _position_rates(self, x: Tensor, velocities: Tensor) -> Tensor:
+    def _position_rates(self, rows: Tensor, velocities: Tensor) -> Tensor:
         if not self._turning:
             return velocities[:, 6:]
-        attitudes = x.reshape(-1, x.shape[-1])[:, self._quaternions].unflatten(1, (-1, 4))
+        attitudes = rows[:, self._quaternions].unflatten(1, (-1, 4))
         rates = quaternion.pure(velocities[:, self._turning].unflatten(1, (-1, 3)))
         turning = quaternion.multiply(attitudes, rates).flatten(1) / 2
-        return torch.cat([velocities[:, self._straight], turning], 1)[:, self._integrated.to(x.device)]
+        return torch.cat([velocities[:, self._straight], turning], 1)[:, self._integrated.to(rows.device)]
 
     def _check_masses(self, owners: list[str]) -> None:
         """Refuse a robot that has a motion without inertia in each of two unrelated postures."""
@@ -273,7 +273,9 @@ class Multibody(System):
 
 def _locked(joints: Mapping[str, Joint], locked: Mapping[str, Array]) -> dict[str, Joint]:
     if not isinstance(locked, Mapping):
-        raise ArgumentError(f'locked must map joints to positions, as in {{"elbow": 0.5}}; got {locked!r:.80}.')
+        raise ArgumentError(
+            f'locked must map joints to positions, as in {{"elbow": 0.5}}; got {locked!r:.80}.'
+        )
     moving = [name for name, joint in joints.items() if joint.type != "fixed"]
     naming.check_names(locked, "locked", moving, "moving joint")
     fixed = {}

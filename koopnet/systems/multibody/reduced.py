@@ -1,14 +1,17 @@
-"""The Newton-Euler system projected onto the free directions, where the reactions drop out: H a + c = τ."""
+"""The Newton-Euler system projected onto the free directions, where the reactions drop out: H a + c = τ.
+
+There are D = 6 + F equations: the base's (torque, force), and then the joints' efforts.
+"""
 
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from koopnet.systems.multibody._screws import apply, cross, swap
+from koopnet.systems.multibody._screws import apply, cross, cross_momentum, dual_inertia
 from koopnet.systems.multibody.tree import Motion, Tree, gather, pick
 
-_BLOCKS = torch.block_diag(*torch.ones(2, 3, 3, dtype=torch.float64))
+_TRACES = torch.block_diag(*torch.ones(2, 3, 3)).diag_embed().flatten(1).double()
 
 
 class MassMatrix(NamedTuple):
@@ -30,35 +33,32 @@ class MassMatrix(NamedTuple):
         return factor, lost.any(-1, keepdim=True) | (failed > 0)[:, None]
 
 
-def in_base_frame(inertias: Tensor, motion: Motion) -> Tensor:
-    """The links' dual inertias (L, 6, 6), moved to the base's frame: shape (L, B, 6, 6)."""
-    adjoints = motion.adjoints
-    return (adjoints.flatten(1, 2) @ inertias).view_as(adjoints) @ adjoints.mT
+def mass_matrix(tree: Tree, motion: Motion, moments: Tensor) -> MassMatrix:
+    """H, from the inertia of all that each freedom carries. `moments` (L, 16, B) are in the base's frame."""
+    composite, screws = dual_inertia(gather(tree.carries, moments)), motion.screws
+    momenta = apply(composite[1:], screws)
+    half = torch.einsum("kib,jib->kjb", momenta, screws) * tree.leads.to(screws).unsqueeze(-1)
+    base = torch.cat([composite[0], momenta.transpose(0, 1)], 1)
+    matrix = torch.cat([base, torch.cat([momenta, half + half.transpose(0, 1)], 1)])
+    traces = _TRACES.to(screws).expand(len(composite), -1, -1).bmm(composite.detach().flatten(1, 2))
+    scale = torch.cat([traces[0], (traces[1:] * screws.detach().square()).sum(1)])
+    return MassMatrix(matrix.permute(2, 0, 1), scale.T)
 
 
-def mass_matrix(tree: Tree, motion: Motion, inertias: Tensor) -> MassMatrix:
-    """H, from the inertia of all that each freedom moves. `inertias` are in the base's frame."""
-    composite, screws = gather(tree.moved_by.T, inertias), swap(motion.screws)
-    momenta = apply(composite, screws)
-    half = momenta.transpose(0, 1) @ screws.permute(1, 2, 0) * tree.leads.to(screws)
-    traces = composite.detach().diagonal(dim1=-2, dim2=-1) @ _BLOCKS.to(screws)
-    return MassMatrix(half + half.mT, (traces * screws.detach().square()).sum(-1).T)
-
-
-def bias(tree: Tree, motion: Motion, inertias: Tensor, wrenches: Tensor | None) -> Tensor:
-    """c (B, D): the efforts that keep every velocity constant, against `wrenches` (L, B, 6) on the links."""
-    drift = gather(tree.moved_by, cross(pick(motion.twists, tree.movers), motion.shares))
-    needed = apply(inertias, swap(drift)) + cross(motion.twists, apply(inertias, swap(motion.twists)))
-    if wrenches is not None:
-        needed = needed - apply(motion.adjoints, wrenches)
-    return (swap(motion.screws) * gather(tree.moved_by.T, needed)).sum(-1).T
+def bias(tree: Tree, motion: Motion, moments: Tensor, wrenches: Tensor | None) -> Tensor:
+    """c (B, D): what keeps every velocity constant, against swapped `wrenches` (L, 6, B) in the base's frame."""
+    inertias, twists = dual_inertia(moments), motion.twists
+    drift = gather(tree.moved_by, cross(pick(twists, tree.movers), motion.shares))
+    needed = apply(inertias, drift) + cross_momentum(twists, apply(inertias, twists))
+    carried = gather(tree.carries, needed if wrenches is None else needed - wrenches)
+    return torch.cat([carried[0], (motion.screws * carried[1:]).sum(1)]).T
 
 
 def accelerations(mass: MassMatrix, bias: Tensor, commands: Tensor, given: Tensor | None) -> Tensor:
     """a (B, D), or NaN where H is singular. `commands` are efforts, or accelerations where `given` is 1."""
     right = commands - bias
     if given is not None:
-        right = torch.where(given > 0, commands, right - apply(mass.matrix, commands * given))
+        right = torch.where(given > 0, commands, right - (mass.matrix * (commands * given)[:, None]).sum(-1))
         mass = mass.holding(given)
     factor, singular = mass.factor()
     return torch.cholesky_solve(right.unsqueeze(-1), factor).squeeze(-1).masked_fill(singular, torch.nan)

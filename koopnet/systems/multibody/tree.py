@@ -1,4 +1,4 @@
-"""A robot's tree as tensors, and its kinematics. Links lie on the first axis and the batch on the second.
+"""A robot's tree as tensors, and its kinematics, on stacks of shape (links, components, batch).
 
 Sums over a link's ancestors or descendants are products with a matrix of ones, so the number of torch calls
 hardly depends on the number of links.
@@ -9,91 +9,86 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from koopnet.geometry import dual_quaternion
 from koopnet.systems.multibody import _screws
-from koopnet.systems.multibody.description import Robot
+from koopnet.systems.multibody.description import Joint, Robot
 from koopnet.systems.multibody.joints import JointPoses, directions
 
 
 class Motion(NamedTuple):
-    """The links relative to the base, all in the base's frame.
+    """The links, in the base's frame.
 
     Attributes:
-        poses: Shape (L, B, 8).
-        adjoints: The same as matrices on dual vectors, shape (L, B, 6, 6).
-        screws: The twist that a unit of each velocity gives, shape (D, B, 6).
-        shares: The twist that each velocity gives now, shape (D, B, 6).
-        twists: Each link's twist relative to the reference frame, shape (L, B, 6).
+        poses: Shape (L, 8, B).
+        squares: The products of their components, shape (L, 32, B).
+        screws: The twist that a unit of each joint rate gives, shape (F, 6, B).
+        shares: The twist that each joint rate gives now, shape (F, 6, B).
+        twists: Each link's twist relative to the reference frame, shape (L, 6, B).
     """
 
     poses: Tensor
-    adjoints: Tensor
+    squares: Tensor
     screws: Tensor
     shares: Tensor
     twists: Tensor
 
 
 class Tree(nn.Module):
-    """L links with D degrees of freedom, of which the first six are the base's twist.
+    """L links, the first of them the base, and joints with F degrees of freedom in all.
 
     Attributes:
         parents: The parent of each link. The base is its own.
-        movers: The link whose joint has each freedom, shape (D,).
-        free: Each freedom's direction in that link's frame, shape (D, 6).
-        held: The directions that each joint holds, in its child's frame, each (6 - d, 6).
-        above: 1 where link j is link i or an ancestor of it, shape (L, L).
-        moved_by: 1 where freedom k moves link i, shape (L, D).
-        leads: 1 where freedom j moves the link of freedom k, or ½ if they share a joint, shape (D, D).
+        movers: The child of the joint that has each freedom, shape (F,).
+        free: Each freedom's direction in that link's frame, shape (F, 6).
+        held: For each joint, the other directions, shape (6 - d, 6).
+        moved_by: 1 where freedom k moves link i, shape (L, F).
+        carries: 1 for the links that move with the base, and then with each freedom, shape (1 + F, L).
+        leads: 1 where freedom j moves the link of freedom k, but ½ if they share a joint, shape (F, F).
     """
 
     movers: Tensor
     free: Tensor
-    above: Tensor
     moved_by: Tensor
+    carries: Tensor
     leads: Tensor
-    jumps: Tensor
+    _jumps: Tensor
+    _screws: Tensor
 
     def __init__(self, robot: Robot) -> None:
         super().__init__()
         joints, index = list(robot.joints.values()), {name: i for i, name in enumerate(robot.link_names)}
         self.parents = [0, *(index[joint.parent] for joint in joints)]
-        self.joint_poses = JointPoses(joints) if joints else None
+        self.local_poses = JointPoses([Joint(type="fixed", parent="base", child="base"), *joints])
         split = [directions(joint) for joint in joints]
-        free, self.held = [torch.eye(6).double(), *(pair[0] for pair in split)], [pair[1] for pair in split]
-        movers = torch.tensor([link for link, twists in enumerate(free) for _ in twists])
+        self.held = [held for _, held in split]
+        free = torch.cat([torch.zeros(0, 6, dtype=torch.float64), *(twists for twists, _ in split)])
+        movers = torch.tensor([link for link, pair in enumerate(split, 1) for _ in pair[0]], dtype=torch.long)
 
         jump, jumps, above = torch.tensor(self.parents), [], torch.eye(len(index), dtype=torch.bool)
-        above[:, 0] = True
         while jump.any():  # each jump reaches twice as far towards the base as the last
             jumps.append(jump.tolist())
             above, jump = above | above[jump], jump[jump]
-        related = above[movers][:, movers].double()
+        moved_by = above[:, movers].double()
+        related = moved_by[movers]
         for name, value in {
             "movers": movers,
-            "free": torch.cat(free),
-            "above": above.double(),
-            "moved_by": above[:, movers].double(),
+            "free": free,
+            "moved_by": moved_by,
+            "carries": nn.functional.pad(moved_by.T, (0, 0, 1, 0), value=1.0),
             "leads": related - related * related.T / 2,
-            "jumps": torch.tensor(jumps, dtype=torch.long),
+            "_jumps": torch.tensor(jumps, dtype=torch.long),
+            "_screws": _screws.transform_table(free),
         }.items():
             self.register_buffer(name, value, persistent=False)
 
-    def local_poses(self, positions: Tensor) -> Tensor:
-        """Each link's pose (L, B, 8) in its parent's frame, for joint positions (B, P)."""
-        base = positions.new_zeros(1, len(positions), 8)
-        base[..., 0] = 1
-        return base if self.joint_poses is None else torch.cat([base, self.joint_poses(positions)])
-
     def motion(self, positions: Tensor, velocities: Tensor) -> Motion:
-        """For joint positions (B, P), and the base's twist and joint rates (B, D)."""
+        """For joint positions (P, B), and the base's twist and the joint rates (6 + F, B)."""
         poses = self.local_poses(positions)
-        for jump in self.jumps:
-            poses = dual_quaternion.multiply(pick(poses, jump), poses)
-        adjoints = _screws.adjoint(poses)
-        screws = pick(adjoints, self.movers).flatten(1, 2) @ self.free.to(poses).unsqueeze(-1)
-        screws = screws.reshape(len(self.free), -1, 6)
-        shares = screws * velocities.T.unsqueeze(-1)
-        return Motion(poses, adjoints, screws, shares, gather(self.moved_by, shares))
+        for jump in self._jumps:
+            poses = _screws.multiply(pick(poses, jump), poses)
+        squares = _screws.squares(poses)
+        screws = self._screws.to(poses).bmm(pick(squares, self.movers))
+        shares = screws * velocities[6:, None]
+        return Motion(poses, squares, screws, shares, velocities[:6] + gather(self.moved_by, shares))
 
 
 def pick(values: Tensor, links: Tensor) -> Tensor:
@@ -103,4 +98,4 @@ def pick(values: Tensor, links: Tensor) -> Tensor:
 
 def gather(ones: Tensor, values: Tensor) -> Tensor:
     """For each row of a matrix of ones, the sum of those entries of the first axis."""
-    return (ones.to(values) @ values.flatten(1)).reshape(len(ones), *values.shape[1:])
+    return ones.to(values).mm(values.flatten(1)).view(len(ones), *values.shape[1:])

@@ -125,7 +125,10 @@ def twin_of_description(pin, twin_of_model):
                 if joint["parent"] == name:
                     axis = np.array(joint.get("axis", [1.0, 0, 0]))
                     axis /= np.linalg.norm(axis)
-                    turn, slide = pin.JointModelRevoluteUnaligned(axis), pin.JointModelPrismaticUnaligned(axis)
+                    turn, slide = (
+                        pin.JointModelRevoluteUnaligned(axis),
+                        pin.JointModelPrismaticUnaligned(axis),
+                    )
                     steps = {
                         "revolute": {key: turn},
                         "prismatic": {key: slide},
