@@ -22,9 +22,6 @@ def feed_forward(inputs: int, hidden: Sequence[int], outputs: int, activation: s
     layers: list[nn.Module] = []
     for fan_in, fan_out in pairwise((inputs, *hidden, outputs)):
         layers += [nn.Linear(fan_in, fan_out, dtype=torch.float64), ACTIVATIONS[activation]()]
-    if activation != "tanh":  # torch's default scale leaves these units nearly linear, and slow to learn
-        for layer in layers[:-2:2]:
-            nn.init.kaiming_uniform_(layer.get_parameter("weight"))
     return nn.Sequential(*layers[:-1])
 
 

@@ -1,6 +1,5 @@
 """A run's folder, and the terminal beside it: all that an experiment writes to."""
 
-import io
 import json
 import math
 import re
@@ -21,6 +20,7 @@ from koopnet.checkpoint import save
 from koopnet.errors import ConfigError, OutputError
 from koopnet.experiments.config import Experiment, load_config
 from koopnet.report.board import Board
+from koopnet.report.figures import png
 
 _CONFIG = "config.yaml"
 
@@ -121,10 +121,9 @@ class RunFolder:
 
     def figure(self, name: str, figure: Figure, board: str = "comparison", tag: str | None = None) -> None:
         """Write figures/NAME.png, and log it to a TensorBoard run as figures/TAG."""
-        png = io.BytesIO()
-        figure.savefig(png, format="png", dpi=100)
-        self.write(f"figures/{name}.png", png.getvalue())
-        self.board(board).image(f"figures/{tag or name}", png.getvalue())
+        image = png(figure)
+        self.write(f"figures/{name}.png", image)
+        self.board(board).image(f"figures/{tag or name}", image)
 
     @contextmanager
     def progress(self, description: str, total: int | None = None) -> Iterator[Callable[[int, str], None]]:

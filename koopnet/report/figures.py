@@ -1,5 +1,6 @@
 """Figures of predictions and closed loops, for any state layout. They need no display."""
 
+import io
 from collections.abc import Mapping
 from typing import Any
 
@@ -40,6 +41,13 @@ def legend_below(figure: Figure, panel: Any, columns: int = 3) -> None:
     figure.legend(
         *panel.get_legend_handles_labels(), loc="outside lower center", ncols=columns, frameon=False
     )
+
+
+def png(figure: Figure) -> bytes:
+    """The figure as a PNG file's content."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100)
+    return buffer.getvalue()
 
 
 def _colour(index: int) -> Any:

@@ -36,7 +36,7 @@ def network(data):
 @pytest.mark.parametrize(
     ("build", "options"),
     [
-        (lambda: NeuralModel(SIGNATURE, [32, 32]), {"batches": 20}),
+        (lambda: NeuralModel(SIGNATURE, [32, 32]), {"batches": 30}),
         (
             lambda: KoopmanModel(SIGNATURE, Encoder(SIGNATURE.layout, 2, [16])),
             {"refit": True, "mode": "relift"},
@@ -113,7 +113,7 @@ def test_a_nan_loss_stops_with_its_cause_and_keeps_the_best_weights(data):
 
 @pytest.mark.filterwarnings("ignore:::lightning")
 def test_the_modules_run_under_a_users_own_trainer(data, tmp_path):
-    settings, model = TrainingSettings(**QUICK), NeuralModel(SIGNATURE, [32, 32]).fit(*data)
+    settings, model = TrainingSettings(**QUICK | {"batches": 30}), NeuralModel(SIGNATURE, [32, 32]).fit(*data)
     before = score(model, data[1].windows(20)).relative
     module, windows = ModelTraining(model, data[0], settings), WindowData(*data, settings)
     options = {"default_root_dir": tmp_path, "enable_progress_bar": False, "accelerator": "cpu"}
