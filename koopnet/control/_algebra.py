@@ -3,8 +3,6 @@
 The first axis is a batch, and may have length 1 for a value that the batch shares.
 """
 
-import operator
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -24,7 +22,7 @@ def namespace(like: Array) -> Any:
 
 def as_array(value: Array) -> Array:
     """A tensor as a NumPy array, without its gradient; anything else as it is."""
-    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+    return value.numpy(force=True) if isinstance(value, Tensor) else value
 
 
 def zeros(like: Array, *shape: int) -> Array:
@@ -67,23 +65,6 @@ def stages(value: Array, steps: int) -> list[Array]:
     return [value[:, 0]] * steps if value.shape[1] == 1 else list(value.swapaxes(0, 1))
 
 
-def accumulate(blocks: Array, matrices: Array, backwards: bool = False) -> None:
-    """Add to each block its neighbour times the matrix between them, from the first on or the last back.
-
-    `blocks` are rows (b, T + 1, i) or (b, T + 1, r, i), and `matrices` (b, t, i, i), with t = T or 1.
-    """
-    product: Any = times if blocks.ndim == 3 else operator.matmul
-    if len(matrices) == 1 and (blocks.ndim == 3 or len(blocks) == 1):
-        product = torch.mm if isinstance(blocks, Tensor) else np.ndarray.dot
-        rows, links = list(blocks.swapaxes(0, 1) if blocks.ndim == 3 else blocks[0]), list(matrices[0])
-    else:
-        rows, links = list(blocks.swapaxes(0, 1)), list(matrices.swapaxes(0, 1))
-    if backwards:
-        rows, links = rows[::-1], links[::-1]
-    for done, following, link in zip(rows, rows[1:], cycle(links)):
-        following += product(done, link)
-
-
 def cholesky(matrices: Array) -> Array:
     """The lower factors of matrices (b, i, i). Raises LinAlgError unless they are positive definite."""
     if isinstance(matrices, Tensor) or len(matrices) > 1:
@@ -98,4 +79,6 @@ def inverse_of_lower(factors: Array) -> Array:
     """The inverses of lower-triangular matrices (b, i, i)."""
     if isinstance(factors, Tensor):
         return torch.linalg.solve_triangular(factors, identity(factors, factors.shape[-1]), upper=False)
+    if len(factors) == 1:
+        return lapack.dtrtri(factors[0], lower=True)[0][None]
     return np.array([lapack.dtrtri(factor, lower=True)[0] for factor in factors])

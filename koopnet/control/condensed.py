@@ -5,9 +5,7 @@ import numpy as np
 from koopnet._arrays import Array
 from koopnet.control._algebra import (
     SINGULAR,
-    accumulate,
     apply,
-    identity,
     namespace,
     series,
     stages,
@@ -18,21 +16,10 @@ from koopnet.control._algebra import (
 )
 from koopnet.control.problem import MPCSolution, Problem, Rows
 from koopnet.control.qp import QP
+from koopnet.control.recursion import Recursion
 from koopnet.errors import SolverError
 
 _WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
-
-
-def rollout(A: Array, x: Array) -> Array:
-    """Turn x (B, T + 1, n), a start and then what each step adds to A x, into the states. In place."""
-    accumulate(x, transpose(A))
-    return x
-
-
-def costates(A: Array, forces: Array) -> Array:
-    """The transpose of `rollout`: add to each force (B, T, n) on x_1 to x_T those after it. In place."""
-    accumulate(forces, _from_second(A), backwards=True)
-    return forces
 
 
 def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Array, Array]:
@@ -51,7 +38,7 @@ class Condensed:
 
     Attributes:
         gains: K, shape (b, T, m, n), or None.
-        closed: A + B K.
+        closed: The recursion of A + B K.
     """
 
     def __init__(self, problem: Problem, rows: Rows) -> None:
@@ -68,10 +55,11 @@ class Condensed:
         size = self.steps * self.m
         try:
             self.gains = self._gains(p) if feedback else None
-            self.closed = p.A + p.B @ self.gains if feedback else p.A
-            batch = max(len(self.closed), len(p.B))
-            U = identity(p.A, size).reshape(1, self.steps, self.m, size) + zeros(p.A, batch, 1, 1, 1)
-            constant = self.closed.shape[1] == p.B.shape[1] == p.Q.shape[1] == 1 and not feedback
+            self.closed = Recursion(p.A + p.B @ self.gains if feedback else p.A, self.steps)
+            batch = max(len(self.closed.A), len(p.B))
+            U = zeros(p.A, batch, self.steps, self.m, size)
+            U.reshape(batch, -1)[:, :: size + 1] = 1
+            constant = p.A.shape[1] == p.B.shape[1] == p.Q.shape[1] == 1 and not feedback
             H, limited = self._constant(p, batch) if constant else self._varying(p, U)
             RU = (p.R @ U).reshape(-1, size, size)
             H = H + (transpose(U.reshape(-1, size, size)) @ RU if feedback else RU)
@@ -85,7 +73,7 @@ class Condensed:
         batch, steps, m, size = U.shape
         X = zeros(U, batch, steps, size, self.n)
         X.reshape(batch, steps * steps, m, self.n)[:, :: steps + 1] = transpose(p.B)
-        accumulate(X, transpose(_from_second(self.closed)))
+        self.closed.forwards(X)
         if self.gains is not None:
             U[:, 1:] += self.gains[:, 1:] @ transpose(X[:, :-1])
         self._X = transpose(X).reshape(batch, -1, size)
@@ -96,15 +84,15 @@ class Condensed:
         return H, X[:, :, self.rows.limited.get("x", [])]
 
     def _constant(self, p: Problem, batch: int) -> tuple[Array, Array]:
-        """`_varying` for a constant model and weights, in time quadratic in the horizon, not cubic."""
+        """`_varying` for a constant model and weights, from the impulse response alone."""
         steps, m, self._X = self.steps, self.m, None
-        responses = zeros(p.A, batch, steps, m, self.n)  # of the last state, to each step's input
-        responses[:, -1] = transpose(p.B[:, 0])
-        accumulate(responses, transpose(p.A), backwards=True)
-        last = responses.reshape(batch, -1, self.n)
-        H = last @ p.Q[:, 0] @ transpose(last)
-        for end in range((steps - 1) * m, 0, -m):  # each earlier state sees the same responses, shifted
-            H[:, end - m : end, :-m] += H[:, end : end + m, m:]
+        responses = zeros(p.A, batch, steps, m, self.n)
+        responses[:, 0] = transpose(p.B[:, 0])
+        last = self.closed.forwards(responses)[:, list(range(steps))[::-1]].reshape(batch, -1, self.n)
+        H, span = last @ p.Q[:, 0] @ transpose(last), m  # of the last state, which `last` maps the inputs to
+        while span < steps * m:  # each earlier state adds the same, shifted along the diagonal
+            H[:, :-span, :-span] += 1 * H[:, span:, span:]
+            span *= 2
         if p.terminal is not None:
             H = H + last @ (p.terminal - p.Q)[:, 0] @ transpose(last)
         if (components := self.rows.limited.get("x")) is None:
@@ -129,14 +117,14 @@ class Condensed:
             on_x[:, :-1] += apply(transpose(self.gains[:, 1:]), on_u[:, 1:])
         if self._X is not None:
             return on_u.reshape(len(on_u), -1) + times(on_x.reshape(len(on_x), -1), self._X)
-        return (on_u + apply(transpose(self._B), costates(self.closed, on_x))).reshape(len(on_u), -1)
+        return (on_u + apply(transpose(self._B), self.closed.backwards(on_x))).reshape(len(on_u), -1)
 
     def push_forward(self, v: Array) -> tuple[Array, Array]:
         """What v adds to the inputs (B, T, m) and to the states (B, T + 1, n)."""
         u, x = v.reshape(len(v), self.steps, -1), series(v, len(v), self.steps + 1, self.n)
         if self._X is None:
             x[:, 1:] = apply(self._B, u)
-            rollout(self.closed, x)
+            self.closed.forwards(x)
         else:
             x[:, 1:] = times(v, transpose(self._X)).reshape(len(v), self.steps, -1)
         return u if self.gains is None else u + apply(self.gains, x[:, :-1]), x
@@ -144,7 +132,7 @@ class Condensed:
     def vectors(self, p: Problem) -> tuple[Array, Array, Array, Array, Array]:
         """The inputs and states for v = 0, and the QP's f and lower and upper bounds."""
         batch = max(len(value) for value in p if value is not None)
-        x = rollout(self.closed, _start_and_drive(p, batch, self.steps))
+        x = self.closed.forwards(_start_and_drive(p, batch, self.steps))
         u = zeros(x, batch, self.steps, self.m) if self.gains is None else apply(self.gains, x[:, :-1])
         f = self.pull_back(apply(p.R, minus(u, p.u_target)), weigh(p, minus(x[:, 1:], p.reference)))
         return u, x, f, *self.rows.margins(u, x[:, 1:], p.u_previous)
@@ -161,12 +149,8 @@ class Condensed:
             unsolved, held = status != 0, _start_and_drive(p, len(u), self.steps)
             u[unsolved] = _within(zeros(u, *u.shape) + (0 if p.u_target is None else p.u_target), p)[unsolved]
             held[:, 1:] += apply(p.B, u)
-            x[unsolved], y[unsolved] = rollout(p.A, held)[unsolved], 0
+            x[unsolved], y[unsolved] = Recursion(p.A, self.steps).forwards(held)[unsolved], 0
         return MPCSolution(_within(u, p) if p.u_soft is None else u, x, status, iterations, y)
-
-
-def _from_second(A: Array) -> Array:
-    return A if A.shape[1] == 1 else A[:, 1:]
 
 
 def _start_and_drive(p: Problem, batch: int, steps: int) -> Array:
@@ -179,7 +163,9 @@ def _start_and_drive(p: Problem, batch: int, steps: int) -> Array:
 
 def weigh(p: Problem, x: Array) -> Array:
     """Q x for x_1 to x_T, shape (B, T, n), with the terminal weight at the end."""
-    weighted = apply(p.Q, x)
+    xp, diagonal = namespace(x), p.Q.diagonal(0, -2, -1)
+    scales = len(x) > 1 and xp.count_nonzero(p.Q) == xp.count_nonzero(diagonal)
+    weighted = x * diagonal if scales else apply(p.Q, x)
     if p.terminal is not None:
         weighted[:, -1:] = apply(p.terminal, x[:, -1:])
     return weighted

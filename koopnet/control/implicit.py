@@ -5,6 +5,7 @@ direction (du, dx, dλ, dy); each argument's gradient is the change along it in 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from torch.autograd.function import once_differentiable
 
 from koopnet._arrays import Array
 from koopnet.control._algebra import apply, as_array, namespace, symmetric, transpose, zeros
-from koopnet.control.condensed import Condensed, costates, minus, weigh
+from koopnet.control.condensed import Condensed, minus, weigh
 from koopnet.control.problem import MPCSolution, Problem
 from koopnet.control.status import explain
 from koopnet.errors import SolverError
@@ -21,54 +22,62 @@ from koopnet.errors import SolverError
 Solver = Callable[[Problem], tuple[Problem, Condensed, MPCSolution]]
 
 
-def solve_differentiably(solver: Solver, arguments: Problem) -> MPCSolution:
-    """Tensors that carry gradients to the tensors among `arguments`.
+def solve_differentiably(solver: Solver, arguments: Problem, batch: tuple[int, ...] = (-1,)) -> MPCSolution:
+    """Tensors, of this batch shape, that carry gradients to the tensors among `arguments`.
 
     `solver` takes `arguments`, and returns them as it reshaped them, their condensed form and the solution.
     """
-    return MPCSolution(*_Implicit.apply(solver, *arguments))
+    tensors = {name: v for name, v in zip(Problem._fields, arguments, strict=True) if isinstance(v, Tensor)}
+    return MPCSolution(*_Implicit.apply(partial(solver, arguments), batch, tuple(tensors), *tensors.values()))
 
 
 class _Implicit(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, solver: Solver, *arguments: Any) -> tuple[Tensor, ...]:
-        ctx.problem, ctx.condensed, ctx.solution = solver(Problem(*arguments))
-        ctx.save_for_backward(*(value if isinstance(value, Tensor) else None for value in arguments))
-        device = next(value.device for value in arguments if isinstance(value, Tensor))
-        outputs = tuple(
-            torch.as_tensor(value).to(device, copy=True, memory_format=torch.contiguous_format)
-            for value in ctx.solution
-        )
+    def forward(
+        ctx: Any, solve: Any, batch: tuple[int, ...], names: tuple[str, ...], *tensors: Tensor
+    ) -> Any:
+        ctx.problem, ctx.condensed, ctx.solution = solve()
+        ctx.names = names
+        ctx.save_for_backward(*tensors)
         ctx.set_materialize_grads(False)
+        copies = (
+            v.clone(memory_format=torch.contiguous_format) if isinstance(v, Tensor) else v.copy()
+            for v in ctx.solution
+        )
+        beside = next((tensor for tensor in tensors if not tensor.is_cpu), tensors[0])
+        outputs = tuple(_tensor(value, (*batch, *value.shape[1:]), beside) for value in copies)
         ctx.mark_non_differentiable(*outputs[2:])
         return outputs
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, on_u: Array, on_x: Array, *_: Tensor) -> tuple[Tensor | None, ...]:
-        if not isinstance(ctx.problem.A, Tensor):
+        u, x, status = ctx.solution[:3]
+        if not isinstance(u, Tensor):
             on_u, on_x = as_array(on_u), as_array(on_x)
-        on_u = zeros(ctx.solution.u, *ctx.solution.u.shape) if on_u is None else on_u
-        status = ctx.solution.status
-        if (
-            status.any()
-            and (
-                used := status
-                * sum((g != 0).any(2).any(1) for g in (on_u, on_x) if g is not None).clip(max=1)
-            ).any()
-        ):
-            raise SolverError(
-                "The loss depends on an MPC problem that was not solved, and so has no gradient. "
-                f"{explain(used)} Or leave such problems out of the loss, by their status."
-            )
+        on_u = zeros(u, *u.shape) if on_u is None else on_u.reshape(u.shape)
+        on_x = None if on_x is None else on_x.reshape(x.shape)
+        if status.any():
+            used = status * (sum((g != 0).sum((1, 2)) for g in (on_u, on_x) if g is not None) > 0)
+            if used.any():
+                raise SolverError(
+                    "The loss depends on an MPC problem that was not solved, and so has no gradient. "
+                    f"{explain(used)} Or leave such problems out of the loss, by their status."
+                )
         adjoint = _Adjoint(ctx.problem, ctx.condensed, ctx.solution, on_u, on_x)
         found = [
-            torch.as_tensor(adjoint.gradient(name)).reshape(given.shape).to(given) if needed else None
+            _tensor(adjoint.gradient(name), given.shape, given) if needed else None
             for name, given, needed in zip(
-                Problem._fields, ctx.saved_tensors, ctx.needs_input_grad[1:], strict=True
+                ctx.names, ctx.saved_tensors, ctx.needs_input_grad[3:], strict=True
             )
         ]
-        return None, *found
+        return None, None, None, *found
+
+
+def _tensor(value: Array, shape: tuple[int, ...], beside: Tensor) -> Tensor:
+    value = value.reshape(shape)
+    tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value)
+    return tensor if tensor.device == beside.device else tensor.to(beside.device)
 
 
 class _Adjoint:
@@ -95,7 +104,7 @@ class _Adjoint:
             if condensed.gains is not None:  # stationarity in u, times K, turns A into the stable A + B K
                 pushed = _on_inputs(apply(p.R, u) + extra, y)
                 total[:, :-1] += apply(transpose(condensed.gains[:, 1:]), pushed[:, 1:])
-        self.costate, self.dcostate = costates(condensed.closed, force), costates(condensed.closed, dforce)
+        self.costate, self.dcostate = map(condensed.closed.backwards, (force, dforce))
 
     def gradient(self, name: str) -> Array:
         """The gradient of one field of the problem, in that field's shape."""

@@ -97,7 +97,9 @@ class LinearMPC(PredictiveController):
 
     def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
         condensed = None if isinstance(features, Tensor) else self._ready().prepared.condensed
-        found = self._solve(design.problem._replace(**_start(design, features, self.layout.size)), condensed)
+        found = self._memory.solver.solve(
+            design.problem._replace(**_start(design, features, self.layout.size)), condensed
+        )
         return found.u, found.status
 
     def _act_once(self, features: list[float]) -> np.ndarray:

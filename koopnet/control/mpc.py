@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_choice, check_count, check_finite
-from koopnet.control._algebra import SINGULAR, cholesky, identity, namespace, symmetric
+from koopnet.control._algebra import SINGULAR, as_array, cholesky, namespace, symmetric
 from koopnet.control.condensed import Condensed
 from koopnet.control.implicit import solve_differentiably
 from koopnet.control.problem import MPCSolution, Problem, Rows
@@ -21,6 +21,7 @@ MOST_VARIABLES = 4000
 _LIMITS = ("u", "du", "x")
 _AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "terminal": "nn", "c": "n", "x0": "n", "reference": "n"}
 _AXES |= {name: "n" if name[0] == "x" else "m" for name in Problem._fields if name not in _AXES}
+_LABELS = {name: "soft" if name.endswith("soft") else name for name in Problem._fields}
 _WEIGHTS = ("Q", "R", "terminal")
 _MAY_VARY = ("A", "B", "c", "Q", "R", "u_target", "u_min", "u_max", "du_min", "du_max", "x_min", "x_max")
 
@@ -93,18 +94,11 @@ def solve_mpc(
     if u_previous is not None and du_min is None and du_max is None:
         raise ArgumentError("u_previous serves only the input-rate limits. Give du_min or du_max too.")
     given = Problem(
-        *(A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous),
-        **{
-            "u_min": u_min,
-            "u_max": u_max,
-            "du_min": du_min,
-            "du_max": du_max,
-            "x_min": x_min,
-            "x_max": x_max,
-        },
+        A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous
     )
-    given = given._replace(**_penalties(soft, given))
-    kind = Kind.of(*given)
+    given = given._replace(u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, x_min=x_min, x_max=x_max)
+    given = given if soft is None else given._replace(**_penalties(soft, given))
+    kind = Kind.of(*(value for value in given if value is not None))
     backend = ("daqp" if kind.device.type == "cpu" else "torch") if backend is None else backend
     check_choice(backend, "backend", ("daqp", "torch"))
     arguments = _Arguments(
@@ -114,23 +108,21 @@ def solve_mpc(
     def solver(values: Problem) -> tuple[Problem, Condensed, MPCSolution]:
         problem = arguments.flatten(values, kind.device if backend == "torch" else None)
         condensed = Condensed(problem, Rows(problem, horizon))
-        guess = (
-            None
-            if warm_start is None
-            else _guess(warm_start, (*arguments.batch, condensed.qp.G.shape[1]), problem.A)
-        )
-        return problem, condensed, condensed.solve(problem, guess, max_iterations)
+        shape = (*arguments.batch, condensed.qp.G.shape[1])
+        guess = None if warm_start is None else _guess(warm_start, shape, problem.A)
+        solution = condensed.solve(problem, guess, max_iterations)
+        if solution.status.any():
+            warn(f"MPC was not solved. {explain(solution.status)}")
+        return problem, condensed, solution
 
     if kind.numpy:
-        flat = MPCSolution(*map(np.asarray, solver(arguments.values)[2]))
+        flat = map(np.ascontiguousarray, solver(arguments.values)[2])
+        found = MPCSolution(*(value.reshape((*arguments.batch, *value.shape[1:])) for value in flat))
     else:
-        flat = solve_differentiably(solver, arguments.values)
-    if flat.status.any():
-        warn(f"MPC was not solved. {explain(flat.status)}")
-    if kind.dtype != torch.float64:
-        u, x = (kind.restore(torch.as_tensor(value)) for value in flat[:2])
-        flat = flat._replace(u=u, x=x)
-    return MPCSolution(*(value.reshape((*arguments.batch, *value.shape[1:])) for value in flat))
+        found = solve_differentiably(solver, arguments.values, arguments.batch)
+    if kind.dtype == torch.float64:
+        return found
+    return found._replace(u=kind.restore(torch.as_tensor(found.u)), x=kind.restore(torch.as_tensor(found.x)))
 
 
 class MPC(nn.Module):
@@ -176,8 +168,6 @@ def _held(value: Array) -> nn.Parameter:
 
 
 def _penalties(soft: Array, given: Problem) -> dict[str, Array]:
-    if soft is None:
-        return {}
     penalties = dict(soft.items()) if isinstance(soft, Mapping | nn.ParameterDict) else {"x": soft}
     for name in penalties:
         check_choice(name, "A key of soft", _LIMITS)
@@ -210,11 +200,10 @@ class _Arguments:
     """The arrays of one call, with their shapes checked and their batch found."""
 
     def __init__(self, given: Problem, horizon: int, varying: set[str]) -> None:
-        self.labels = {name: "soft" if name.endswith("soft") else name for name in Problem._fields}
-        self.labels["reference"] = "reference" if "reference" in varying else "target"
-        values = {
-            name: as_tensor(value, self.labels[name])
-            for name, value in given._asdict().items()
+        self.labels = _LABELS if "reference" in varying else _LABELS | {"reference": "target"}
+        values: dict[str, Array] = {
+            name: np.array(value, float) if isinstance(value, float) else as_tensor(value, self.labels[name])
+            for name, value in zip(Problem._fields, given, strict=True)
             if value is not None or name not in Problem._field_defaults
         }
         if values["B"].ndim < 2 or 0 in values["B"].shape[-2:]:
@@ -251,8 +240,11 @@ class _Arguments:
         """The checked problem, as tensors on `device`, or as arrays for None."""
         flat = {}
         for name, shape in self.shapes.items():
-            value = getattr(values, name).detach().double()
-            flat[name] = (value.cpu().numpy() if device is None else value.to(device)).reshape(-1, *shape)
+            value = getattr(values, name)
+            if device is None:
+                flat[name] = as_array(value).astype(float, copy=False).reshape(-1, *shape)
+            else:
+                flat[name] = torch.as_tensor(value).detach().to(device, torch.float64).reshape(-1, *shape)
             self._check(name, flat[name], value)
             if name in _WEIGHTS:
                 flat[name] = _semidefinite(symmetric(flat[name]), name)
@@ -262,7 +254,7 @@ class _Arguments:
                 raise ArgumentError(f"{name}_min is above {name}_max. Swap or correct them.")
         return Problem(**flat)
 
-    def _check(self, name: str, flat: Array, value: Tensor) -> None:
+    def _check(self, name: str, flat: Array, value: Array) -> None:
         if name.endswith("soft"):
             if not (flat > 0).all():
                 raise ArgumentError("soft must be above zero. It is the cost of crossing a limit by 1.")
@@ -273,15 +265,16 @@ class _Arguments:
                     f"{name} holds NaN or a limit that nothing meets. For no limit, use {free}."
                 )
         elif not namespace(flat).isfinite(flat).all():
-            check_finite(value, self.labels[name])
+            check_finite(torch.as_tensor(value), self.labels[name])
 
 
 def _semidefinite(weight: Array, name: str) -> Array:
     """`weight`, unless it has an eigenvalue more negative than rounding or a finite difference explains."""
     xp, size = namespace(weight), weight.shape[-1]
-    margin = 1e-5 * xp.amax(abs(weight), (-2, -1))[..., None, None] + 1e-300
+    shifted = 1 * weight.reshape(-1, size * size)
+    shifted[:, :: size + 1] += 1e-5 * xp.amax(shifted[:, :: size + 1], -1)[:, None] + 1e-300
     try:
-        cholesky((weight + margin * identity(weight, size)).reshape(-1, size, size))
+        cholesky(shifted.reshape(-1, size, size))
     except SINGULAR:
         raise ArgumentError(
             f"{name} must be positive semidefinite, but has the eigenvalue "

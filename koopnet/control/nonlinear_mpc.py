@@ -21,6 +21,7 @@ from koopnet.errors import ArgumentError
 from koopnet.models import Model
 
 _CHUNK = 1024
+_MOST_KEPT, _KEPT_ERROR, _ROUNDING = 10, 1e-3, 1e-13
 
 
 @register("mpc")
@@ -28,7 +29,8 @@ class NonlinearMPC(PredictiveController):
     """MPC on any model. Each step linearises it along the last plan, and solves one QP for the next plan.
 
     This is the real-time iteration: the plan converges over successive steps, not within one. So an input
-    depends on the earlier calls, and a new run needs `reset`. The other arguments are `LinearMPC`'s.
+    depends on the earlier calls, and a new run needs `reset`. While the plan barely moves, its Jacobians are
+    kept for up to 10 steps. The other arguments are `LinearMPC`'s.
 
     Args:
         iterations: How many times each step linearises and solves.
@@ -105,16 +107,16 @@ class NonlinearMPC(PredictiveController):
             plan = cold + zeros(x, self.horizon, 1)
             states, inputs = plan[..., :n], plan[..., n:]
         p = p._replace(x0=x, **(self._centre(design, disturbance) if self.disturbance_gain else {}))
-        states = states[:, 1:]
-        for iteration in range(self.iterations):
+        states, solver = states[:, 1:], self._memory.solver
+        for _ in range(self.iterations):
             points = xp.concatenate([xp.concatenate([x, states], 1), inputs], -1)
-            following, jacobian = self._linearise(points)
+            following, jacobian, kept = self._linearise(points, p.terminal[0])
             c = following - apply(jacobian, points) + disturbance
-            last = iteration == self.iterations - 1
-            found = self._solve(p._replace(A=jacobian[..., :n], B=jacobian[..., n:], c=c), advance=last)
+            problem = p._replace(A=jacobian[..., :n], B=jacobian[..., n:], c=c)
+            found = solver.solve(problem, solver.condensed if kept and xp is np else None)
             states, inputs = found.x[:, 1:-1], found.u
         shifted = xp.concatenate([inputs[:, 1:], inputs[:, -1:]], 1)
-        trusted = ((found.status == Status.SOLVED) | (found.status == Status.INFEASIBLE))[:, None, None]
+        trusted = ((found.status == 0) | (found.status == Status.INFEASIBLE.value))[:, None, None]
         values["plan"], values["trusted"] = xp.concatenate([found.x[:, 1:], shifted], -1), trusted
         values["disturbance"] = xp.where(trusted, disturbance, 0.0)
         return found.u, found.status
@@ -128,13 +130,38 @@ class NonlinearMPC(PredictiveController):
         return {"reference": point[..., :n], "u_target": xp.clip(point[..., n:], p.u_min, p.u_max)}
 
     def _step(self, points: Array) -> Array:
-        return (
-            smooth_step(self.model, points) if isinstance(points, Tensor) else self._ready().prepared(points)
-        )
+        if isinstance(points, Tensor):
+            return smooth_step(self.model, points)
+        assert self._compiled is not None
+        return self._compiled.prepared(points)
 
-    def _linearise(self, points: Array) -> tuple[Array, Array]:
-        """`linearise` of (x, u) side by side, on arrays as well as tensors."""
-        sides = self._sides(points, self._identity)
+    def _linearise(self, points: Array, weight: Array) -> tuple[Array, Array, bool]:
+        """`linearise` of (x, u) side by side, (B, T, n + m), and whether the last step's Jacobians were kept.
+
+        They are kept, for a few steps at most, while they explain how the model's predictions have moved.
+        The predictions themselves are always new.
+        """
+        xp, values, sides = namespace(points), self._memory.values, self._sides(points, self._identity)
+        rows, age = sides[..., : self.layout.size], values.get("age", _MOST_KEPT) + 1
+        values["age"] = age = age if self.iterations == 1 and age < _MOST_KEPT else 0
+
+        def explained(following: Array) -> Array:
+            moved = following - values["following"]
+            missed = moved - apply(values["jacobian"], points - values["points"])
+            missed, moved = (((change @ weight) * change).sum((1, 2)) for change in (missed, moved))
+            return missed <= _KEPT_ERROR**2 * moved + _ROUNDING**2 * ((following @ weight) * following).sum(
+                (1, 2)
+            )
+
+        if age and values["calm"] and explained(following := self._step(points * sides) * rows).all():
+            return following, values["jacobian"], True
         following, jacobian = differentiate(self._step, points * sides, difference_step(self.model))
-        rows = sides[..., : self.layout.size]
-        return following * rows, jacobian * (rows[..., None] * sides[..., None, :])
+        following, jacobian = following * rows, jacobian * (rows[..., None] * sides[..., None, :])
+        fresh = {"points": points, "following": following, "jacobian": jacobian}
+        keep = explained(following) if age else zeros(points, 1) > 0
+        if keep.any():  # each state decides alone, so that a batch changes no input
+            fresh = {
+                k: xp.where(keep.reshape(-1, *[1] * (v.ndim - 1)), values[k], v) for k, v in fresh.items()
+            }
+        values.update(fresh, calm=keep.all() if age else values.get("calm", False))
+        return following, values["jacobian"], False

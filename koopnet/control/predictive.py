@@ -14,17 +14,16 @@ from koopnet._arrays import Array, check_count
 from koopnet._program import Untraceable, trace
 from koopnet.control._algebra import SINGULAR, as_array, namespace, zeros
 from koopnet.control.base import TargetController
-from koopnet.control.condensed import Condensed, riccati_step
-from koopnet.control.implicit import solve_differentiably
+from koopnet.control.condensed import riccati_step
 from koopnet.control.linearise import Equilibrium, equilibrium, linearise
 from koopnet.control.mpc import MOST_VARIABLES
 from koopnet.control.objective import Named, input_bounds, state_bounds, state_penalties
-from koopnet.control.problem import MPCSolution, Problem, Rows
+from koopnet.control.problem import Problem
+from koopnet.control.receding import RecedingSolver
 from koopnet.control.status import Status, explain
 from koopnet.errors import ArgumentError, SolverError, warn
 from koopnet.models import Model
 
-_RECOVERY_PENALTY = 1e6
 _NEARLY_UNIT = 1e-2
 
 
@@ -39,6 +38,7 @@ class Design(NamedTuple):
 class Memory:
     """What one run carries from step to step. `values` are arrays or tensors with a row per state."""
 
+    solver: RecedingSolver
     status: Any = Status.SOLVED
     failures: int = 0
     batch: tuple[int, ...] | None = None
@@ -92,8 +92,7 @@ class PredictiveController(TargetController):
             if "x_min" not in self._limits:
                 raise ArgumentError("soft has no limit to soften. Give state_limits, or leave soft out.")
             self._limits["x_soft"] = state_penalties(self.layout, soft)
-        self._rows: Rows | None = None  # the limits never change, so the first solve's are kept
-        self._memory = Memory()
+        self._memory = Memory(RecedingSolver(self.horizon))
         self._compiled: _Compiled | None = None
 
     @property
@@ -108,7 +107,7 @@ class PredictiveController(TargetController):
 
     def reset(self) -> None:
         """Forget earlier calls, and do now whatever would slow the first one."""
-        self._memory = Memory()
+        self._memory = Memory(RecedingSolver(self.horizon))
         if self._compiled is not None and self._compiled.identities != list(map(id, self._tensors())):
             self._compiled = None
         self._ready()
@@ -176,9 +175,11 @@ class PredictiveController(TargetController):
 
     def _act_once(self, features: list[float]) -> np.ndarray:
         """`_act` for one state."""
+        assert self._compiled is not None
+        assert self._compiled.design is not None
         if self._memory.design is not None:
             self._memory.detach()
-        return self._act(np.array([features]), self._design())[0].copy()
+        return self._act(np.array([features]), self._compiled.design)[0].copy()
 
     def _act(self, features: Array, design: Design) -> Array:
         memory, p, xp = self._memory, design.problem, namespace(features)
@@ -189,8 +190,10 @@ class PredictiveController(TargetController):
                 xp.maximum(lower, previous + p.du_min[0]),
                 xp.minimum(upper, previous + p.du_max[0]),
             )
+            design = design._replace(problem=p._replace(u_previous=previous[:, None]))
         with np.errstate(all="ignore"):
             plan, status = self._plan(features, design)
+        memory.solver.advance()
         u = plan[:, 0]
         u = memory.values["previous"] = xp.where(u < lower, lower, xp.where(u > upper, upper, u))
         status = as_array(status)
@@ -200,66 +203,10 @@ class PredictiveController(TargetController):
             warn(f"MPC was not solved, and returned a safe input within its limits. {explain(status)}")
         return u
 
-    def _solve(
-        self, problem: Problem, condensed: Condensed | None = None, advance: bool = True
-    ) -> MPCSolution:
-        """Solve from the last solve's active limits. Where the state limits cannot hold, soften them.
-
-        `advance` says that the next solve belongs to the next step.
-        """
-        values = self._memory.values
-        if problem.du_min is not None:
-            problem = problem._replace(u_previous=values["previous"][:, None])
-        found, condensed = self._attempt(problem, self._rows, condensed, values.pop("guess", None))
-        infeasible = found.status == Status.INFEASIBLE
-        if infeasible.any() and problem.x_min is not None:
-            xp, soft = namespace(infeasible), math.inf if problem.x_soft is None else problem.x_soft
-            soft = soft + zeros(problem.Q, len(infeasible), 1, problem.Q.shape[-1])
-            penalty = _RECOVERY_PENALTY * float(as_array(problem.Q).max())
-            soft = xp.where(infeasible[:, None, None] & (soft == math.inf), penalty, soft)
-            recovered, _ = self._attempt(problem._replace(x_soft=soft))
-            return recovered._replace(status=xp.maximum(found.status, recovered.status))
-        if condensed is not None:
-            if self._rows is None:
-                self._rows = condensed.rows
-            values["guess"] = found.multipliers[:, condensed.rows.later] if advance else found.multipliers
-        return found
-
-    def _attempt(
-        self,
-        problem: Problem,
-        rows: Rows | None = None,
-        condensed: Condensed | None = None,
-        guess: Array = None,
-    ) -> tuple[MPCSolution, Any]:
-        def solver(given: Problem) -> tuple[Problem, Condensed, MPCSolution]:
-            nonlocal condensed
-            arrays = Problem(*map(as_array, given)) if isinstance(given.A, Tensor) else given
-            condensed = condensed or Condensed(arrays, rows or Rows(arrays, self.horizon))
-            return arrays, condensed, condensed.solve(arrays, as_array(guess))
-
-        try:
-            tensors = isinstance(problem.A, Tensor)
-            return (solve_differentiably(solver, problem) if tensors else solver(problem)[2]), condensed
-        except SolverError:
-            return self._one_by_one(problem), None
-
-    def _one_by_one(self, p: Problem) -> MPCSolution:
-        """Solve a batch that cannot be condensed as a whole, so that one bad state fails alone."""
-        xp = namespace(p.A)
-        if len(p.x0) == 1:
-            codes = zeros(p.A, 1) > 0
-            u, x = p.u_target + zeros(p.A, self.horizon, 1), p.x0 + zeros(p.A, self.horizon + 1, 1)
-            return MPCSolution(u, x, codes + Status.FAILED.value, codes + 0, None)
-        rows = (
-            Problem(*(v if v is None or len(v) == 1 else v[i : i + 1] for v in p)) for i in range(len(p.x0))
-        )
-        found = [self._attempt(row)[0][:4] for row in rows]
-        return MPCSolution._make([*map(xp.concatenate, zip(*found, strict=True)), None])
-
     def _begin(self, x: Tensor) -> None:
         """Start a run: the first call after `reset`, or after one with another batch shape."""
-        self._memory.batch, self._memory.values = tuple(x.shape[:-1]), {}
+        memory = self._memory
+        memory.batch, memory.values, memory.solver = tuple(x.shape[:-1]), {}, RecedingSolver(self.horizon)
         self._warn_if_outside(x)
 
     def _warn_if_outside(self, x: Tensor) -> None:
@@ -289,6 +236,7 @@ class PredictiveController(TargetController):
         if compiled is None or compiled.versions != [tensor._version for tensor in compiled.watched]:
             compiled = self._compiled = _Compiled(self)
         if compiled.design is None:
+            self._memory.solver.condensed = None
             with torch.no_grad():
                 problem, steady = self._build_design()
                 design = Design(Problem(*map(as_array, problem)), Equilibrium(*map(as_array, steady)))
@@ -308,6 +256,7 @@ class PredictiveController(TargetController):
 
     def __getstate__(self) -> dict[str, Any]:
         self._memory.detach()
+        self._memory.solver.condensed = None
         return {**super().__getstate__(), "_compiled": None}
 
 

@@ -74,10 +74,11 @@ class Rows:
                     self.limited[name] = [i for i, limited in enumerate(mask) if limited]
         self._lower, self._upper = self._gather(p, "min", -np.inf), self._gather(p, "max", np.inf)
         self.compliance = 1 / self._gather(p, "soft", np.inf)
-        self.later: list[int] = []
+        later: list[int] = []
         for width in map(len, self.limited.values()):
-            start, end = len(self.later), len(self.later) + steps * width
-            self.later += [*range(start + width, end), *range(end - width, end)]
+            start, end = len(later), len(later) + steps * width
+            later += [*range(start + width, end), *range(end - width, end)]
+        self.later = np.array(later)
 
     def _gather(self, p: Problem, suffix: str, default: float) -> Array:
         values, blocks = [getattr(p, f"{name}_{suffix}") for name in self.limited], []

@@ -100,6 +100,11 @@ class QP:
         """
         xp = namespace(f)
         w, y = -f, zeros(f, *active.shape)
+        if len(f) == 1:
+            rows = self.G[0][active[0]]
+            schur = rows @ rows.T + xp.diag(self.compliance[active] + ridge)
+            y[active] = xp.linalg.solve(schur, rows @ w[0] - bound[active])
+            return w - y @ self.G[0], y
         counts, softness = active.sum(-1), self.compliance + ridge + y
         order, members = xp.argsort(counts), xp.argsort(~active * 1, -1)
         group = len(f) if xp is torch else _GROUP  # problems with alike counts waste little on padding
@@ -124,16 +129,31 @@ class QP:
         if not crossing:
             return found
         senses = np.zeros(lower.shape, np.intc) + _SOFT * (self.compliance > 0)
+        if guess is None and len(crossing) >= _GROUP and self.G.shape[:2] == (1, f.shape[1]):
+            guess = self._likely_active(lower - values, upper - values)
         if guess is not None:
             senses += _UPPER * ((guess > 0) & (upper < np.inf)) + _LOWER * ((guess < 0) & (lower > -np.inf))
+        shared = len(self.G) == len(self.compliance) == 1
         for i in crossing:
-            workspace = self._shared if len(self.G) == len(self.compliance) == 1 else Workspace(self, i)
+            workspace = self._shared if shared else Workspace(self, i)
             workspace.limit(most)
             answer = workspace.solve(f=f[i], blower=lower[i], bupper=upper[i], sense=senses[i])
             if answer[2] != Status.SOLVED and guess is not None:  # a guess may be a dependent set of rows
                 answer = workspace.solve(f=f[i], blower=lower[i], bupper=upper[i], sense=senses[i] & _SOFT)
             found.v[i], found.y[i], found.status[i], found.iterations[i] = answer
         return found
+
+    def _likely_active(self, down: Array, up: Array) -> Array:
+        """Signs of the multipliers after a few over-relaxed ADMM steps from the solution without limits.
+
+        On a batch these are matrix products, and they leave DAQP an iteration or two in place of dozens.
+        """
+        G, identity, point = self.G[0], np.eye(self.G.shape[1]), np.zeros(down.shape)
+        response = identity - np.linalg.inv(identity + 4 * G @ G.T)
+        for _ in range(6):
+            inside = np.minimum(np.maximum(point, down), up)
+            point += 1.7 * ((2 * inside - point) @ response - inside)
+        return (point > up) * 1 - (point < down)
 
     @cached_property
     def _shared(self) -> "Workspace":

@@ -164,6 +164,16 @@ def test_every_way_in_gives_one_input_for_q_and_minus_q(name):
             controller(wrong)
 
 
+def test_a_batch_changes_no_input_and_kept_jacobians_next_to_none(monkeypatch):
+    controller = NonlinearMPC(PlantModel(Pendulum(), 0.1), 1, 0.1, {"angle": 0.2}, 8, input_limits=6)
+    x0 = np.array([[0.5, 0], [0.2001, 0]])
+    together = closed_loop(Pendulum(), controller, x0, 40, method="euler").u
+    for start, u in zip(x0, together, strict=True):
+        assert np.abs(closed_loop(Pendulum(), controller, start, 40, method="euler").u - u).max() < 1e-6
+    monkeypatch.setattr("koopnet.control.nonlinear_mpc._MOST_KEPT", 0)
+    assert 0 < np.abs(closed_loop(Pendulum(), controller, x0, 40, method="euler").u - together).max() < 1e-3
+
+
 def test_an_unstable_plant_is_balanced_over_a_long_horizon():
     controller = NonlinearMPC(PlantModel(Pendulum(), 0.1), 1, 0.1, {"angle": 0.2}, 60, input_limits=6)
     x, u = closed_loop(Pendulum(), controller, np.array([0.5, 0]), 80, method="rk4")

@@ -117,6 +117,31 @@ def test_gradients_of_a_shared_model_are_summed_over_the_batch(backend):
     assert torch.autograd.gradcheck(solve, tensors, fast_mode=backend == "torch")
 
 
+def test_a_large_batch_of_a_constant_model_matches_bounded_least_squares():
+    rng = np.random.default_rng(0)
+    A, B, x0 = 0.4 * rng.normal(size=(5, 5)), rng.normal(size=(5, 2)), 3 * rng.normal(size=(70, 5))
+    weights, steps = rng.uniform(0, 2, 5), 9
+    powers = [np.linalg.matrix_power(A, k) for k in range(steps + 1)]
+    forced = np.block([[powers[max(k - j, 0)] @ B * (j <= k) for j in range(steps)] for k in range(steps)])
+    roots = np.tile(weights, steps)[:, None] ** 0.5
+    found = solve_mpc(A, B, np.diag(weights), np.eye(2), x0, steps, -0.3, 0.5)
+    for start, u in zip(x0, found.u, strict=True):
+        free = np.r_[roots * np.vstack(powers[1:]) @ start, np.zeros(2 * steps)]
+        best = scipy.optimize.lsq_linear(
+            np.vstack([roots * forced, np.eye(2 * steps)]), -free, (-0.3, 0.5), "bvls", 1e-14
+        )
+        assert np.abs(u.ravel() - best.x).max() < 1e-9
+    assert (
+        np.abs(solve_mpc(A, B, np.diag(weights), np.eye(2), x0[0], steps, -0.3, 0.5).x - found.x[0]).max()
+        < 1e-9
+    )
+
+    def loss(A):
+        return solve_mpc(A, B, np.diag(weights), np.eye(2), x0, steps, -0.3, 0.5).u.square().sum()
+
+    assert torch.autograd.gradcheck(loss, [torch.tensor(A, requires_grad=True)], fast_mode=True)
+
+
 def test_weights_and_limits_may_vary_with_time():
     top, Q = (
         torch.linspace(0.1, 1, 5).double()[:, None],

@@ -10,7 +10,7 @@ from harness import Row, Timing, clock, measure_each
 
 import koopnet
 
-RATE_LIMIT, SLEW_STEPS = 0.2, 300
+RATE_LIMIT, SLEW_STEPS = 0.2, 600
 SLEW_STARTS = np.array(
     [[0, 0.6, 0, 0.8, 0, 0, 0], [0.5, -0.5, 0.5, 0.5, 0.1, 0.05, -0.1], [0.8, 0, -0.6, 0, 0, -0.1, 0.1]]
 )
@@ -88,12 +88,12 @@ def slew(controller, start: np.ndarray, cost: Callable) -> tuple[list[float], fl
     return samples, cost(torch.tensor(np.array(x)), torch.tensor(np.array(u))).item()
 
 
-def slews(controllers: list, cost: Callable) -> Iterator[tuple[Timing, float]]:
-    """Each controller's timing and total cost. They take turns, after a run that loads the libraries."""
+def slews(controllers: list, cost: Callable) -> Iterator[tuple[np.ndarray, float]]:
+    """Each controller's times (runs, steps) and total cost. They take turns, after a run to warm up."""
     runs = [[slew(c, start, cost) for c in controllers] for start in (SLEW_STARTS[0], *SLEW_STARTS)][1:]
     for own in zip(*runs, strict=True):
         samples, costs = zip(*own, strict=True)
-        yield Timing(np.concatenate(samples)), sum(costs)
+        yield np.array(samples), sum(costs)
 
 
 def rows() -> Iterator[Row]:
@@ -113,14 +113,19 @@ def rows() -> Iterator[Row]:
 
     controller = koopnet.load("attitude-slew")
     (ours, cost), (peer, best) = slews([controller, Ipopt(controller)], controller.objective.cost)
-    for statistic in ("median", "worst"):
-        accuracy = f"closed-loop cost {cost / best:.5f} of IPOPT's"
+    accuracy, matched = f"closed-loop cost {cost / best:.5f} of IPOPT's", cost < 1.001 * best
+    for work, steps, statistic in (
+        ("60 s slews", SLEW_STEPS, "median"),
+        ("their first 15 s", SLEW_STEPS // 4, "median"),
+        ("60 s slews", SLEW_STEPS, "worst"),
+    ):
+        own, other = (Timing(samples[:, :steps].ravel()) for samples in (ours, peer))
         yield Row(
-            "One step of attitude-slew",
-            ours,
-            {"CasADi and IPOPT": peer},
+            f"One step of attitude-slew, {work}",
+            own,
+            {"CasADi and IPOPT": other},
             3,
             accuracy,
-            cost < 1.001 * best,
+            matched,
             statistic,
         )
