@@ -85,7 +85,7 @@ def read_logs(
     for samples, times, channels in stretches:
         _settle_steps(channels, samples, times, dt, forecast)
         mark_breaks(channels, samples, dt, settings.max_gap)
-        for episode in episodes_of(channels, samples, times, dt, forecast):
+        for episode in episodes_of(channels, samples, times, dt, settings.max_gap, forecast):
             values += episode.x.size + episode.u.size + episode.later_inputs.size
             check_limit(f"At a step of {dt:g} s, the data", values, "values")
             episodes.append((episode.x, episode.u))

@@ -221,6 +221,17 @@ def test_compressed_data_counts_at_its_full_size(tmp_path, read, monkeypatch, na
         read(path, state="a")
 
 
+@pytest.mark.parametrize(
+    "options",
+    [{"data_page_version": "2.0"}, {"data_page_size": 64, "write_page_index": True}, {"compression": "zstd"}],
+)
+def test_every_layout_of_parquet_pages_passes_the_size_check(tmp_path, read, options):
+    a = np.arange(5000) % 7.0
+    columns = {"a": a, "flag": a > 3, "note": [None] * 5000, "ragged": [[1] * int(k) for k in a]}
+    pq.write_table(pa.table(columns), tmp_path / "log.parquet", **options)
+    np.testing.assert_array_equal(read(tmp_path, state="a,flag").trajectories.x, np.column_stack([a, a > 3]))
+
+
 def test_deeply_nested_parquet_is_refused(tmp_path, read):
     column = pa.array([1.0, 2.0])
     for _ in range(30):

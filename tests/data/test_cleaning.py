@@ -178,7 +178,7 @@ def test_a_forecast_keeps_the_inputs_after_the_last_state(write, read, known, bl
 
 def test_a_forecast_starts_again_at_each_state_that_stands_alone(write, read):
     signature = read(write("t,a\n0,0\n1,0\n"), state="a").trajectories.signature
-    path = write("t,a\n" + "".join(f"{k},{'' if k % 10 else k}\n" for k in range(25)))
+    path = write("t,a\n" + "".join(f"{k},{'' if k % 10 else k}\n" for k in range(25)) + "5e7,\n")
     log = read(path, signature, forecast=True, state="a")
     assert log.trajectories.x.tolist() == [[0], [10], [20]]
     assert [origin.later_inputs.shape for origin in log.origins] == [(10, 0), (10, 0), (4, 0)]

@@ -18,8 +18,8 @@ _BYTE, _FIXED_SIZES = (
 )  # a truth is in its field's head, or a byte in a list
 _SCHEMA, _ROW_GROUPS, _CHILDREN = 2, 4, 5
 _CHUNKS, _ROWS, _METADATA = 1, 3, 3
-_PACKED_SIZE, _FIRST_DATA, _DICTIONARY = 7, 9, 11
-_PAGE_UNPACKED, _PAGE_PACKED, _PAGE_KINDS, _PAGE_VALUES = 2, 3, (5, 7, 8), 1
+_VALUES, _PACKED_SIZE, _FIRST_DATA, _DICTIONARY = 5, 7, 9, 11
+_PAGE_UNPACKED, _PAGE_PACKED, _DATA_PAGES, _WORDS, _PAGE_VALUES = 2, 3, (5, 8), 7, 1
 
 
 def check_sizes(path: Path) -> None:
@@ -46,16 +46,21 @@ def _check(path: Path, thrift: "_Thrift") -> None:
     check_limit(path, sum(abs(group[_ROWS]) for group in footer[_ROW_GROUPS]), "rows")
 
     size = values = 0
-    for chunk in (chunk[_METADATA] for group in footer[_ROW_GROUPS] for chunk in group[_CHUNKS]):
+    for rows, chunk in ((g[_ROWS], chunk[_METADATA]) for g in footer[_ROW_GROUPS] for chunk in g[_CHUNKS]):
         place = min(chunk[_FIRST_DATA], chunk.get(_DICTIONARY) or chunk[_FIRST_DATA])
-        end = place + chunk[_PACKED_SIZE]
+        end, unseen = place + chunk[_PACKED_SIZE], chunk[_VALUES]
         while 0 < place < end:
             page = thrift.structure_at(place)
             place = thrift.place + abs(page[_PAGE_PACKED])
             size += abs(page[_PAGE_UNPACKED])
-            values += sum(abs(page[kind][_PAGE_VALUES]) for kind in _PAGE_KINDS if kind in page)
+            count = sum(abs(page[kind][_PAGE_VALUES]) for kind in _DATA_PAGES if kind in page)
+            values, unseen = values + count, unseen - count
             check_limit(path, size, "bytes")
             check_limit(path, values, "values")
+            if not 0 <= page.get(_WORDS, {}).get(_PAGE_VALUES, 0) <= 8 * page[_PAGE_UNPACKED]:
+                raise ValueError("a dictionary is larger than its page")
+        if unseen or not 0 <= rows <= chunk[_VALUES]:
+            raise ValueError("its footer and its pages count differently")
 
 
 class _Thrift:
