@@ -4,6 +4,7 @@ They import the library inside `execute`, so that `--help` and usage errors need
 """
 
 import argparse
+import io
 import pkgutil
 import sys
 import warnings
@@ -46,6 +47,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status: 0, 2 for a user's mistake, 130 if interrupted."""
     words = list(sys.argv[1:] if argv is None else argv)
     parser, commands = _parsers()
+    if isinstance(
+        sys.stdout, io.TextIOWrapper
+    ):  # a log's names and units may not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
