@@ -82,6 +82,25 @@ def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     return found
 
 
+def stretches(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
+    """How many times longer than its time stamps say each step took: 1, unless the clock slipped there.
+
+    Telemetry that is stamped on arrival has lone steps that are far faster or slower than those around. Those
+    of a noisy sample come in pairs that cancel, and are left alone. A clock that ticks evenly is trusted.
+    """
+    steps = np.diff(t)
+    if len(turns) < 5 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.25) < 0.05:
+        return np.ones(len(turns))
+    speed = _length(turns) / steps
+    expected, changes = running_percentile(speed, 50, 5), np.abs(np.diff(speed))
+    usual = running_percentile(np.append(changes, changes[-1]), 50, 11)
+    excess = (speed - expected) * steps
+    least = np.maximum(_LEAST_JUMP, np.maximum(4 * usual, 0.2 * expected) * steps)
+    lasting = np.convolve(excess, np.ones(3), "same") * excess > 0.5 * excess**2
+    slipped = (np.abs(excess) > least) & lasting & (expected > usual) & (speed > 0.2 * expected)
+    return np.divide(speed, expected, out=np.ones(len(turns)), where=slipped)
+
+
 def running_percentile(values: np.ndarray, percent: float, size: int) -> np.ndarray:
     """The percentile of the `size` values about each one."""
     from scipy.ndimage import (

@@ -78,6 +78,9 @@ class Grid:
         """Of each mode, in rad/s."""
         return np.arange(self.cells) * (math.pi / self.duration)
 
+    def modes_below(self, frequency: float) -> int:
+        return int(np.clip(math.ceil(frequency * self.duration / math.pi), 1, self.cells))
+
     def densities(self, amounts: Tensor, cubic: bool = True) -> Tensor:
         """The amount per second in each cell, from the amount in each step between samples."""
         if not self.even:

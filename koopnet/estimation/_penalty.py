@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from koopnet._arrays import check_count, check_positive
-from koopnet.estimation._cosine import Grid
 from koopnet.estimation._noise import Noise, Spectrum
 
 _ORDERS = (1, 2, 3, 4)
@@ -53,9 +52,6 @@ class Penalty:
     alpha: float
     order: int
     band: float
-
-    def modes(self, grid: Grid) -> int:
-        return int(np.clip(math.ceil(self.band * grid.duration / math.pi), 1, grid.cells))
 
     def weights(self, frequencies: np.ndarray) -> np.ndarray:
         return np.minimum(self.alpha * frequencies**2, 1e30) ** self.order

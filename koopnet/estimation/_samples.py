@@ -18,6 +18,11 @@ from koopnet.estimation._cosine import Grid
 from koopnet.estimation._penalty import Penalty
 
 UNKNOWN = "No rate is known"
+_COUNTS = ("missing", "repeated", "held", "alone", "gaps", "jumps", "mistimed", "unknown")
+
+
+class NoSegmentError(DataError):
+    """No two samples belong together."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +37,10 @@ class Rates:
         order: Which derivative of the rate was penalised there.
         modes: The number of cosines there.
         segment: The number of the unbroken segment of each row, or -1 where the rate is unknown, shape (N,).
-        counts: How many rows were not used because they were "missing", "repeated" in time, "held" or
-            "alone" between breaks; at how many "gaps" and "jumps" the rest were split; and how many rows are
-            "unknown" in the end. A repeated or briefly held row gets the rate at its time.
+        counts: How many rows were not used because they were "missing", "repeated" in time, "held" or "alone"
+            between breaks; at how many "gaps" and "jumps" the rest were split; how many steps were "mistimed",
+            and so scaled to the speed around them; and how many rows are "unknown" in the end. A repeated or
+            briefly held row gets the rate at its time.
     """
 
     omega: Array
@@ -125,8 +131,8 @@ def estimate(
     shape = values.shape[-axes - 1 :]
     batch = broadcast_batch(t=t.shape[:-1], samples=values.shape[: -axes - 1])
     if not batch.numel() or shape[0] < 2:
-        raise DataError(f"A rate needs two samples or more; got shape {tuple(values.shape)}.")
-    counts: Counter[str] = Counter()
+        raise NoSegmentError(f"A rate needs two samples or more; got shape {tuple(values.shape)}.")
+    counts = Counter(dict.fromkeys(_COUNTS, 0))
     results = [
         _one(times, series, turns_of, fit, max_gap, counts)
         for times, series in zip(
@@ -173,7 +179,7 @@ def _one(
         )
     starts, parts = _split(t, values if len(t) == total else values[present], turns_of, max_gap, counts)
     if not parts:
-        raise DataError(
+        raise NoSegmentError(
             f"No two of the {total:,} rows follow each other with a value and distinct times; {total - len(t):,} "
             "are empty or zero. Check the samples and their times, or bridge longer gaps with max_gap."
         )
@@ -198,7 +204,7 @@ def _one(
         found.sigma,
         torch.tensor(penalty.alpha, dtype=torch.float64),
         torch.tensor(penalty.order),
-        torch.tensor(penalty.modes(grid)),
+        torch.tensor(grid.modes_below(penalty.band)),
         torch.from_numpy(segment),
     )
 
@@ -226,10 +232,12 @@ def _split(
     usual = np.maximum(np.quantile(steps, 0.75, method="lower"), segments.running_percentile(steps, 50, 9))
     gaps = segments.gaps(times, usual, max_gap)
     jumps = segments.jumps(times, _plain(turns)) & ~gaps
+    stretches = np.where(gaps | jumps, 1.0, segments.stretches(times, _plain(turns)))
+    turns = turns / torch.from_numpy(stretches).reshape(-1, *[1] * (turns.ndim - 1))
     runs = list(pairwise([0, *(np.flatnonzero(gaps | jumps) + 1), len(times)]))
     kept = [(a, b) for a, b in runs if b - a > 1]
     counts.update(repeated=int((~distinct).sum()), held=int(stale.sum()), alone=len(runs) - len(kept))
-    counts.update(gaps=int(gaps.sum()), jumps=int(jumps.sum()))
+    counts.update(gaps=int(gaps.sum()), jumps=int(jumps.sum()), mistimed=int((stretches != 1).sum()))
     spans = [slice(np.searchsorted(t, times[a]), np.searchsorted(t, times[b - 1], "right")) for a, b in kept]
     return spans, [Segment(Grid.over(times[a:b]), values[a:b], turns[a : b - 1]) for a, b in kept]
 

@@ -23,7 +23,7 @@ def smooth(
     `coefficients` (n, k) are those of the means over cells. With `shrink`, the end terms count only as far as
     they stand out from the noise; without it the values are linear in the coefficients.
     """
-    used = penalty.modes(grid)
+    used = grid.modes_below(penalty.band)
     angle, loss = _cosine.angles(grid.cells, used), torch.from_numpy(penalty.losses(grid.frequencies[:used]))
     # From means over cells to values at their edges, as by a cubic spline: fourth order, without ringing.
     gain = (1 - loss) * 3 * (angle / 2).cos() / (2 + angle.cos())

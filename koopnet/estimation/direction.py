@@ -1,7 +1,7 @@
 """Angular velocity from fixed directions seen in the body frame: Piggott and Solo's estimator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -82,6 +82,14 @@ def rates_from_direction(
         return estimate(kind, times, unit(directions), 2, _turns_of, partial(_fit, request, solver), max_gap)
 
 
+def sweep(t: np.ndarray, y: Tensor, alphas: Sequence[float], modes: int) -> Tensor:
+    """The paper's estimate (A, N, 3) for each α, from one unbroken path y (N, 3), assembled only once."""
+    grid, y = Grid.over(t), y.unsqueeze(-2)
+    band = Request(None, modes, 1).band(grid.duration, math.inf)
+    system = _Misfit.of(Segment(grid, y, _turns_of(y))).system(band)
+    return torch.stack([grid.sample(_solve(grid, system, Penalty(a, 1, band), None), grid.t) for a in alphas])
+
+
 def _turns_of(y: Tensor) -> Tensor:
     return torch.linalg.cross(y[1:], y[:-1])
 
@@ -104,6 +112,9 @@ class _Misfit(NamedTuple):
         return cls(
             grid, grid.densities(weight * steps, cubic=False), grid.densities(turns.mean(1), cubic=False)
         )
+
+    def system(self, band: float) -> Galerkin:
+        return Galerkin(self.weight, self.load, self.grid.modes_below(band))
 
     def windows(self, band: float) -> Iterator[tuple[int, "_Misfit"]]:
         """Stretches that overlap by half, each with its first cell."""
@@ -138,7 +149,8 @@ def _fit(request: Request, solver: str | None, parts: list[Segment]) -> Fit:
             misfits = [_Misfit.of(_denoised(part, max(band, 2.5 * width), noise)) for part in parts]
         penalty = _most_likely(request, misfits, level, band)
     smoothed = [
-        Smoothed(_solve(m, penalty, solver), _standard_error(m, penalty, level), penalty) for m in misfits
+        Smoothed(_solve(m.grid, m.system(band), penalty, solver), _standard_error(m, penalty, level), penalty)
+        for m in misfits
     ]
     return Fit(smoothed, variation(parts, 2 * parts[0].values.shape[1]))
 
@@ -167,15 +179,13 @@ def _check_observability(misfits: list[_Misfit], jitter: float) -> None:
         )
 
 
-def _solve(misfit: _Misfit, penalty: Penalty, solver: str | None) -> Tensor:
-    grid, modes = misfit.grid, penalty.modes(misfit.grid)
-    if solver == "direct" and modes > _MOST_DIRECT_MODES:
-        raise ArgumentError(f'A direct solve for {modes:,} modes needs too much memory. Pass solver="cg".')
-    system = Galerkin(misfit.weight, misfit.load, modes)
-    coefficients = system.solve(
-        grid.frequencies[:modes], penalty, solver or ("banded" if modes > _DIRECT_MODES else "direct")
-    )
-    cayley = _cosine.at_edges(coefficients, grid.cells)
+def _solve(grid: Grid, system: Galerkin, penalty: Penalty, solver: str | None) -> Tensor:
+    if solver == "direct" and system.modes > _MOST_DIRECT_MODES:
+        raise ArgumentError(
+            f'A direct solve for {system.modes:,} modes needs too much memory. Pass solver="cg".'
+        )
+    solver = solver or ("banded" if system.modes > _DIRECT_MODES else "direct")
+    cayley = _cosine.at_edges(system.solve(grid.frequencies[: system.modes], penalty, solver), grid.cells)
     # Cayley's vector has the length 2 tan(angle / 2).
     step = math.sqrt((np.diff(grid.t) ** 3).sum() / grid.duration)
     tangent = (cayley.square().sum(-1, keepdim=True) * (step / 2) ** 2 + 1e-30).sqrt()
@@ -193,7 +203,8 @@ def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: f
     alphas = strengths(0.01 / duration, 3 * band)
     costs = np.zeros((len(request.orders), len(alphas)))
     for window in windows[:: math.ceil(len(windows) / _MOST_WINDOWS)]:
-        system, frequencies = _dense(window, Penalty(1, 1, band))
+        system = window.system(band)
+        frequencies = window.grid.frequencies[: system.modes]
         matrix, load = system.matrix(), system.load.flatten() * math.sqrt(window.grid.step / level)
         explained = torch.linalg.solve(
             matrix[:3, :3], matrix[:3, 3:]
@@ -210,17 +221,14 @@ def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: f
     return Penalty(float(alphas[column]), request.orders[row], band)
 
 
-def _dense(window: _Misfit, penalty: Penalty) -> tuple[Galerkin, np.ndarray]:
-    modes = penalty.modes(window.grid)
-    return Galerkin(window.weight, window.load, modes), window.grid.frequencies[:modes]
-
-
 def _standard_error(misfit: _Misfit, penalty: Penalty, level: float) -> Tensor:
     """The posterior's, at the edges of the cells. Each takes it from the window that it lies deepest in."""
     result = torch.zeros(misfit.grid.cells + 1, 3, dtype=torch.float64)
     for first, window in misfit.windows(penalty.band):
-        system, frequencies = _dense(window, penalty)
-        weights = torch.from_numpy(penalty.weights(frequencies)).repeat_interleave(3)
+        system = window.system(penalty.band)
+        weights = torch.from_numpy(
+            penalty.weights(window.grid.frequencies[: system.modes])
+        ).repeat_interleave(3)
         inverse = torch.cholesky_inverse(torch.linalg.cholesky(system.matrix() + weights.diag()))
         scale = system.norms * math.sqrt(level / window.grid.step)
         covariance = inverse.reshape(system.modes, 3, system.modes, 3).diagonal(dim1=1, dim2=3)
