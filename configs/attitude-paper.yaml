@@ -27,7 +27,7 @@ models:
   nn:
     type: nn
     hidden: [128, 128]
-    training: {horizon: 4, epochs: 25, batches: 120, batch_size: 96, learning_rate: 0.01}
+    training: {horizon: 1, epochs: 25, batches: 150, batch_size: 256, learning_rate: 0.01}
 
   lti: {type: lti, fit: {ridge: 0.0}}
 

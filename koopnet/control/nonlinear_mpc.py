@@ -38,6 +38,8 @@ class NonlinearMPC(PredictiveController):
             Each step, this fraction (at most 1) of the prediction's error is added to an estimate of it.
     """
 
+    mutable_arguments = ("target", "disturbance_gain")
+
     def __init__(
         self,
         model: Model,
@@ -56,13 +58,24 @@ class NonlinearMPC(PredictiveController):
         limits = (input_limits, input_rate_limits, state_limits, soft)
         super().__init__(model, weights, input_weights, target, horizon, *limits, terminal_steps)
         check_count(iterations, "iterations", most=100)
-        if not isinstance(disturbance_gain, Real) or not 0 <= float(disturbance_gain) <= 1:
-            raise ArgumentError(f"disturbance_gain must be a number from 0 to 1; got {disturbance_gain!r}.")
-        self.iterations, self.disturbance_gain = iterations, disturbance_gain
+        self._iterations: int = iterations
+        self.disturbance_gain = disturbance_gain
         size = self.layout.size + len(self.signature.inputs)
-        self._members, self._identity = np.zeros((size, size)), np.zeros(size)
+        self._members: Array = np.zeros((size, size))
+        self._identity: Array = np.zeros(size)
         for where in (self.layout.slices[part.name] for part in self.layout.rotations):
             self._members[where.start : where.start + 4, where], self._identity[where.start] = 1, 1
+
+    @property
+    def disturbance_gain(self) -> float:
+        """As in the constructor. It may be changed at any time."""
+        return self._gain
+
+    @disturbance_gain.setter
+    def disturbance_gain(self, gain: float) -> None:
+        if not isinstance(gain, Real) or not 0 <= float(gain) <= 1:
+            raise ArgumentError(f"disturbance_gain must be a number from 0 to 1; got {gain!r}.")
+        self._gain: float = float(gain)
 
     def _prepare(self, design: Design, earlier: Any) -> Callable[[np.ndarray], np.ndarray]:  # noqa: ARG002
         """The model's step on arrays (..., n + m), without torch if it can be traced."""
@@ -97,18 +110,18 @@ class NonlinearMPC(PredictiveController):
         xp, values, p, n = namespace(features), self._memory.values, design.problem, self.layout.size
         x = (features * self._sides(features, design.steady.x))[:, None]
         cold = xp.concatenate([x, p.u_target + zeros(x, len(x), 1, 1)], -1)
-        disturbance = values.get("disturbance", zeros(x, 1, 1, n))
+        disturbance = values.pop("disturbance", zeros(x, 1, 1, n))
         if "plan" in values:
             plan = xp.where(values["trusted"], values["plan"], cold)
             sides = self._sides(plan[:, :1, :n], x)
             states, inputs = plan[..., :n] * sides, plan[..., n:]
-            disturbance = disturbance * sides + self.disturbance_gain * (x - states[:, :1])
+            disturbance = disturbance * sides + self._gain * (x - states[:, :1])
         else:
             plan = cold + zeros(x, self.horizon, 1)
             states, inputs = plan[..., :n], plan[..., n:]
-        p = p._replace(x0=x, **(self._centre(design, disturbance) if self.disturbance_gain else {}))
+        p = p._replace(x0=x, **(self._centre(design, disturbance) if self._gain else {}))
         states, solver = states[:, 1:], self._memory.solver
-        for _ in range(self.iterations):
+        for _ in range(self._iterations):
             points = xp.concatenate([xp.concatenate([x, states], 1), inputs], -1)
             following, jacobian, kept = self._linearise(points, p.terminal[0])
             c = following - apply(jacobian, points) + disturbance
@@ -118,7 +131,8 @@ class NonlinearMPC(PredictiveController):
         shifted = xp.concatenate([inputs[:, 1:], inputs[:, -1:]], 1)
         trusted = ((found.status == 0) | (found.status == Status.INFEASIBLE.value))[:, None, None]
         values["plan"], values["trusted"] = xp.concatenate([found.x[:, 1:], shifted], -1), trusted
-        values["disturbance"] = xp.where(trusted, disturbance, 0.0)
+        if self._gain:
+            values["disturbance"] = xp.where(trusted, disturbance, 0.0)
         return found.u, found.status
 
     def _centre(self, design: Design, disturbance: Array) -> dict[str, Array]:
@@ -143,7 +157,7 @@ class NonlinearMPC(PredictiveController):
         """
         xp, values, sides = namespace(points), self._memory.values, self._sides(points, self._identity)
         rows, age = sides[..., : self.layout.size], values.get("age", _MOST_KEPT) + 1
-        values["age"] = age = age if self.iterations == 1 and age < _MOST_KEPT else 0
+        values["age"] = age = age if self._iterations == 1 and age < _MOST_KEPT else 0
 
         def explained(following: Array) -> Array:
             moved = following - values["following"]

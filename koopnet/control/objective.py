@@ -114,7 +114,7 @@ def state_penalties(layout: StateLayout, soft: Named) -> Tensor:
 
 
 def _in_state(layout: StateLayout) -> Callable[[str], list[int]]:
-    halves = {}
+    halves: dict[str, list[int]] = {}
     for part in layout.of_kind("dual_quaternion"):
         indices = layout.indices([part.name])
         halves |= {f"{part.name}_attitude": indices[:4], f"{part.name}_position": indices[4:]}

@@ -73,7 +73,7 @@ class PredictiveController(TargetController):
         self._check_model()
         check_count(horizon, "horizon", most=min(1000, MOST_VARIABLES // len(self.signature.inputs)))
         check_count(terminal_steps, "terminal_steps", least=0, most=10_000)
-        self.horizon, self.terminal_steps = horizon, terminal_steps
+        self._horizon, self._terminal_steps = horizon, terminal_steps
         rates = input_bounds(self.signature, input_rate_limits, "input_rate_limits")
         if (rates[0] > 0).any() or (rates[1] < 0).any():
             raise ArgumentError("input_rate_limits must allow the input to stay as it is. Include 0 in them.")
@@ -94,6 +94,11 @@ class PredictiveController(TargetController):
             self._limits["x_soft"] = state_penalties(self.layout, soft)
         self._memory = Memory(RecedingSolver(self.horizon))
         self._compiled: _Compiled | None = None
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps planned. For another, build another controller."""
+        return self._horizon
 
     @property
     def status(self) -> Any:
@@ -185,7 +190,9 @@ class PredictiveController(TargetController):
         memory, p, xp = self._memory, design.problem, namespace(features)
         lower, upper = p.u_min[0], p.u_max[0]
         if p.du_min is not None:
-            previous = memory.values.setdefault("previous", p.u_target[0] + zeros(features, len(features), 1))
+            previous: Array = memory.values.setdefault(
+                "previous", p.u_target[0] + zeros(features, len(features), 1)
+            )
             lower, upper = (
                 xp.maximum(lower, previous + p.du_min[0]),
                 xp.minimum(upper, previous + p.du_max[0]),
@@ -218,7 +225,7 @@ class PredictiveController(TargetController):
         held = steady.u.clamp(limits["u_min"], limits["u_max"])
         _, A, B = linearise(self.model, steady.x, held)
         Q, R = self.objective.Q().to(A), self.objective.R().to(A)
-        terminal = _cost_to_go((A, B, Q, R), self.terminal_steps)
+        terminal = _cost_to_go((A, B, Q, R), self._terminal_steps)
         if not (terminal.isfinite().all() and held.isfinite().all()):
             raise SolverError(
                 "The model has no finite prediction near the target. Check it, or lower terminal_steps."

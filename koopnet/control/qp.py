@@ -16,7 +16,7 @@ from koopnet.control.status import Status
 TOLERANCE = 1e-11
 """How far a limit may be crossed, as a fraction of the size of the unconstrained solution."""
 _GROUP = 32
-_UPPER, _LOWER, _SOFT = np.intc([1, 3, 8])
+_UPPER, _LOWER, _SOFT = np.intc(1), np.intc(3), np.intc(8)
 _EXITS = {1: Status.SOLVED, 2: Status.SOLVED, -1: Status.INFEASIBLE, -4: Status.ITERATION_LIMIT}
 
 

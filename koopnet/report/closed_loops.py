@@ -65,6 +65,7 @@ class Runs:
             "starts": len(self.x),
             "cost": self.cost.mean().item(),
             "worst_final": {name: error[:, -1].max().item() for name, error in self.errors.items()},
+            "worst_ever": {name: error.max().item() for name, error in self.errors.items()},
             "peak": {
                 part.name: peaks[part.name].max().item() for part in layout.parts if not part.is_rotation
             },
