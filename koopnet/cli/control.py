@@ -57,11 +57,9 @@ def execute(arguments: argparse.Namespace) -> None:
     from koopnet.checkpoint import save
     from koopnet.experiments.control import design_controller
 
-    controller = design_controller(arguments.checkpoint, arguments.type, options)
+    controller = design_controller(arguments.checkpoint, arguments.type, options, print)
     save(controller, arguments.out)
     print(f"Saved the {type(controller).__name__} to {arguments.out}. Call it every {controller.dt:g} s.")
-    if "input_limits" not in options:
-        print("No --input-limits were given, so they are the range of the training data, if that is known.")
 
 
 def _flag(name: str) -> str:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from koopnet._arrays import Array
 from koopnet.control._algebra import identity, transpose, zeros
@@ -60,18 +61,33 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(model: Model, objective: Objective) -> Equilibrium:
-    """The input, and the unweighted components, that come nearest to holding the weighted ones on target."""
+    """The input, and the unweighted components, that come nearest to holding the weighted ones on target.
+
+    A model of noisy data has no exact equilibrium, and a slightly nearer one may need a wild input. So inputs
+    are drawn to the middle of their training range, as strongly as the misfit that no input can remove.
+    """
     x, n = objective.target.double() * model.layout.signs(objective.target), model.layout.size
-    u, free = x.new_zeros(len(model.signature.inputs)), (objective.weights == 0).to(x)
-    cheapness = objective.R().diag().to(x) ** -0.5
+    free, cheapness = (objective.weights == 0).to(x), objective.R().diag().to(x) ** -0.5
+    u, middle, spread = (
+        torch.zeros_like(cheapness),
+        torch.zeros_like(cheapness),
+        torch.full_like(cheapness, torch.inf),
+    )
+    if (seen := model.info.get("range", {}).get("")) is not None:
+        low, high = seen.to(x)
+        u, middle, spread = u.clamp(low, high), (low + high) / 2, ((high - low) / 6).clamp(min=1e-30)
     damping = torch.cat([torch.full_like(x, _STATE_DAMPING), torch.full_like(u, _INPUT_DAMPING)]).diag()
     for _ in range(_NEWTON_STEPS):
         following, A, B = linearise(model, x, u)
-        scale = torch.cat([free, cheapness / (B * cheapness).norm().clamp(min=1e-100)])
+        unit = cheapness / (B * cheapness).norm().clamp(min=1e-30)
+        scale, drift = torch.cat([free, unit]), following - x
         J = torch.cat([A - identity(A, n), B], -1) * scale
-        response = -scale[:, None] * torch.linalg.solve(J.T @ J + damping, J.T)
-        change = response @ (following - x)
+        normal = J.T @ J + damping
+        misfit = (drift - J @ torch.linalg.solve(normal, J.T @ drift)).square().sum()
+        prior = pad(misfit * (unit / spread) ** 2, (n, 0))
+        inverse = -scale[:, None] * torch.linalg.inv(normal + prior.diag())
+        change = inverse @ (J.T @ drift + prior * pad((u - middle) / unit, (n, 0)))
         x, u = model.layout.project(x + change[:n]), u + change[n:]
         if (change.abs() <= 1e-9 * (1 + torch.cat([x, u]).abs())).all():
             break
-    return Equilibrium(x, u, response)
+    return Equilibrium(x, u, inverse @ J.T)

@@ -1,6 +1,6 @@
 """A controller for a saved model, with the defaults of `koopnet control`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from koopnet._files import PathLike
@@ -13,7 +13,9 @@ from koopnet.models import KoopmanModel, Model
 _NONLINEAR_ONLY = ("iterations", "disturbance_gain")
 
 
-def design_controller(checkpoint: PathLike, kind: str | None, options: Mapping[str, Any]) -> Controller:
+def design_controller(
+    checkpoint: PathLike, kind: str | None, options: Mapping[str, Any], say: Callable[[str], None]
+) -> Controller:
     """Build a registered controller on the model in a checkpoint, which may be a controller's.
 
     The default kind is linear-mpc where the model and the options allow it, and otherwise mpc. The default
@@ -27,7 +29,12 @@ def design_controller(checkpoint: PathLike, kind: str | None, options: Mapping[s
         linear = isinstance(model, KoopmanModel) and not model.bilinear
         kind = "linear-mpc" if linear and not any(name in options for name in _NONLINEAR_ONLY) else "mpc"
     defaults = {}
-    if (seen := model.info.get("range", {}).get("")) is not None:
+    if "input_limits" not in options and (seen := model.info.get("range", {}).get("")) is not None:
+        spans = (
+            f"{name} {low:.4g} to {high:.4g}"
+            for name, low, high in zip(model.signature.inputs, *seen, strict=True)
+        )
+        say(f"With no input limits given, they are the range of the training data: {', '.join(spans)}.")
         defaults["input_limits"] = {"min": seen[0].tolist(), "max": seen[1].tolist()}
     controller = build({"type": kind, **defaults, **options}, Controller, kind, model=model)
     controller.reset()  # solves for all that is fixed, so a design that cannot work fails before it is saved

@@ -102,6 +102,13 @@ def test_the_input_that_holds_the_target_comes_from_the_model(kind):
     assert (x[-1, 0], u[-1, 0]) == pytest.approx((1, 9.8), abs=1e-6)
 
 
+def test_a_model_with_no_equilibrium_does_not_ask_for_a_wild_input():
+    model = LTIModel(Signature(StateLayout.plain(["a", "b", "c"]), ["left", "right"], 0.1))
+    model.K.data[:3, 3:] = torch.tensor([[-10, 1, 1], [1e-3, 1e-5, -1e-5], [1e-2, 0, 0]])
+    model.note_range(torch.zeros(2, 3), torch.tensor([[3.0, 3], [8, 8]]))
+    assert LinearMPC(model).steady()[1].tolist() == pytest.approx([5, 5], abs=1e-2)
+
+
 def test_a_disturbance_estimate_removes_the_offset(satellite):
     def final_error(gain):
         model = PlantModel(satellite, 0.5)
