@@ -9,6 +9,7 @@ from koopnet.models.online import OnlineFit
 from koopnet.models.plant import PlantModel
 from koopnet.models.refits import bound_radius, debias
 from koopnet.models.scoring import calibrate
+from koopnet.models.second_order import SecondOrderModel
 from koopnet.models.spectra import spectrum
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "NeuralModel",
     "OnlineFit",
     "PlantModel",
+    "SecondOrderModel",
     "bound_radius",
     "calibrate",
     "debias",

@@ -4,6 +4,7 @@ from koopnet.observables.attitude import Attitude41, RotationMatrix
 from koopnet.observables.base import Concat, Observables, Product
 from koopnet.observables.elementary import Constant, Polynomial, State, Trigonometric
 from koopnet.observables.encoder import Encoder
+from koopnet.observables.harmonics import Harmonics
 from koopnet.observables.orbital import InverseDistance, OrbitalElements
 from koopnet.observables.radial import RadialBasis
 
@@ -12,6 +13,7 @@ __all__ = [
     "Concat",
     "Constant",
     "Encoder",
+    "Harmonics",
     "InverseDistance",
     "Observables",
     "OrbitalElements",

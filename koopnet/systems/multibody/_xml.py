@@ -64,7 +64,7 @@ def read_xml(path: Path) -> Element:
     except expat.ExpatError as failure:
         raise DataError(
             f"Line {failure.lineno + max(blank_lines, 0)} of {path} is not valid XML: "
-            f"{expat.ErrorString(failure.code)}. Mend it there, and check that the file is whole and in UTF-8."
+            f"{expat.ErrorString(failure.code)}. Mend it, and check that the file is whole and in UTF-8."
         ) from None
     except (ValueError, LookupError) as failure:
         raise DataError(f"{path} cannot be decoded ({failure!s:.120}). Save it as UTF-8.") from None

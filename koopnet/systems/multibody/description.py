@@ -40,14 +40,14 @@ class Link(Settings):
     @model_validator(mode="after")
     def _is_physical(self) -> Self:
         if self.mass < 0:
-            raise ValueError(f"the mass is {self.mass:g}. It cannot be negative.")
+            raise ValueError(f"mass is {self.mass:g}. It cannot be negative.")
         matrix = _inertia_matrix(self.inertia)
         if abs(matrix - matrix.T).max() > _ROUNDING * abs(matrix).max():
-            raise ValueError(f"the inertia must be symmetric; got {matrix.tolist()}.")
+            raise ValueError(f"inertia must be symmetric; got {matrix.tolist()}.")
         moments = np.linalg.eigvalsh(matrix)
         if moments[0] < -_ROUNDING * moments[2]:
             raise ValueError(
-                f"the inertia has the negative principal moment {moments[0]:.3g}. Check its entries."
+                f"inertia has the negative principal moment {moments[0]:.3g}. Check its entries."
             )
         object.__setattr__(self, "inertia", ((matrix + matrix.T) / 2).tolist())
         return self
@@ -69,7 +69,7 @@ def _inertia_matrix(value: Any) -> np.ndarray:
     except ValueError:
         matrix = np.zeros(0)
     if matrix.shape not in ((3,), (3, 3)) or matrix.dtype.kind not in "if" or not (abs(matrix) <= 1e15).all():
-        raise ValueError(f"the inertia must be 3 finite moments or a 3 × 3 matrix; got {value!r:.80}.")
+        raise ValueError(f"inertia must be 3 finite moments or a 3 × 3 matrix; got {value!r:.80}.")
     return (np.diag(matrix) if matrix.ndim == 1 else matrix).astype(float)
 
 
@@ -92,9 +92,9 @@ class Joint(Settings):
     @model_validator(mode="after")
     def _has_axis_if_needed(self) -> Self:
         if self.type not in WITH_AXIS and self.axis is not None:
-            raise ValueError(f"a {self.type} joint has no axis. Leave it out.")
+            raise ValueError(f"axis means nothing for a {self.type} joint. Leave it out.")
         if self.type in WITH_AXIS and math.hypot(*(self.axis or _ZERO)) < 1e-12:
-            raise ValueError(f"a {self.type} joint needs an axis that is not zero, such as [0, 0, 1].")
+            raise ValueError(f"axis is missing or zero. Give the {self.type} joint one, such as [0, 0, 1].")
         return self
 
 
@@ -135,7 +135,7 @@ class Robot(Settings):
         roots = [link for link in self.links if link not in carriers]
         if len(roots) != 1:
             raise ValueError(
-                f"No joint connects the links {quoted(roots)}. Join them, so that only the base has no parent."
+                f"No joint connects the links {quoted(roots)}. Join them: only the base has no parent."
                 if roots
                 else "There are no links. Add at least the base."
             )

@@ -43,6 +43,7 @@ class Multibody(System):
     Attributes:
         joint_names: The joints that move, in the order of the state and of the description.
         link_names: The base, and then each joint's child.
+        parents: The index of each link's parent. The base is its own.
         mass: Each link's, shape (L,). This, `centre` and `inertia` may be replaced, and carry gradients.
         centre: Each link's centre of mass in its frame, shape (L, 3).
         inertia: Each link's inertia about that centre, in its frame's axes, shape (L, 3, 3).
@@ -90,6 +91,7 @@ class Multibody(System):
         self.joint_names, self.link_names = list(moving), list(found.link_names)
         self._joints, self._prescribes = found.joints, bool(prescribed)
         self._tree = Tree(found.model_copy(update={"joints": joints}))
+        self.parents = self._tree.parents
         links = [found.links[name] for name in self.link_names]
         self.register_buffer("mass", torch.tensor([link.mass for link in links], dtype=torch.float64))
         self.register_buffer("centre", torch.tensor([link.centre for link in links], dtype=torch.float64))

@@ -46,7 +46,7 @@ def mass_matrix(tree: Tree, motion: Motion, moments: Tensor) -> MassMatrix:
 
 
 def bias(tree: Tree, motion: Motion, moments: Tensor, wrenches: Tensor | None) -> Tensor:
-    """c (B, D): what keeps every velocity constant, against swapped `wrenches` (L, 6, B) in the base's frame."""
+    """c (B, D): what keeps the velocities constant. `wrenches` (L, 6, B) are swapped, in the base frame."""
     inertias, twists = dual_inertia(moments), motion.twists
     drift = gather(tree.moved_by, cross(pick(twists, tree.movers), motion.shares))
     needed = apply(inertias, drift) + cross_momentum(twists, apply(inertias, twists))
