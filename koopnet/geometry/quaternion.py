@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from koopnet._batches import outer
 from koopnet.geometry import _series
-from koopnet.geometry._outer import outer
 
 __all__ = [
     "angle_between",

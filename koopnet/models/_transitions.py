@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -60,39 +59,46 @@ def starts_on_both_sides(data: Trajectories) -> bool:
     return False
 
 
-def stretches(
-    data: Trajectories, rows: slice = slice(None), size: int = 8 * _CHUNK
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """`rows`, `size` at a time: the states and one more, which of them begin a pair, and their inputs."""
+def _stretches(data: Trajectories, rows: slice, size: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """`rows`, `size` at a time: states (N + 1, n), inputs (N, m), and which of the N pairs are steps."""
     begin, end, _ = rows.indices(len(data.x) - 1)
     for first in range(begin, end, size):
         last = min(first + size, end)
         low, high = torch.searchsorted(data.first_rows, torch.tensor([first + 1, last + 1])).tolist()
         if high - low < last - first:
-            paired = np.ones(last - first, bool)
-            paired[data.first_rows[low:high].numpy() - (first + 1)] = False
-            now = torch.from_numpy(np.flatnonzero(paired))
-            yield data.x[first : last + 1], now, data.u[first:last].index_select(0, now)
+            paired = torch.ones(last - first, dtype=torch.bool)
+            paired[data.first_rows[low:high] - (first + 1)] = False
+            yield data.x[first : last + 1], data.u[first:last], paired
+
+
+def samples(data: Trajectories, rows: slice = slice(None)) -> Iterator[tuple[Tensor, Tensor]]:
+    """Chunks of the states at `rows`, and of the inputs that were applied there."""
+    for x, u, paired in _stretches(data, rows, 4 * _CHUNK):
+        yield x, u.index_select(0, paired.nonzero()[:, 0])
+
+
+def neighbours(
+    data: Trajectories, lift: Callable[[Tensor], Tensor], both_sides: bool, rows: slice = slice(None)
+) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+    """Chunks of lift(x), u, lift(next row), and whether the two lie in one episode. Each is lifted once."""
+    layout = data.signature.layout
+    for x, u, paired in _stretches(data, rows, _CHUNK):
+        signs = None if both_sides or not layout.rotations else layout.signs(x)
+        lifted = lift(x if signs is None else x * signs)
+        following = lifted[1:]
+        if signs is not None and (crossing := (signs[:-1] != signs[1:]).any(-1) & paired).any():
+            following = following.clone()
+            following[crossing] = lift((x[1:] * signs[:-1])[crossing])
+        yield lifted[:-1], u.to(lifted), following, paired.to(lifted.device)
 
 
 def transitions(
-    data: Trajectories,
-    lift: Callable[[Tensor], Tensor] = lambda x: x,
-    both_sides: bool | None = None,
-    rows: slice = slice(None),
+    data: Trajectories, lift: Callable[[Tensor], Tensor] = lambda x: x
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Chunks of (lift(x), u, lift(next x)), for the pairs that begin at `rows` and lie within one episode."""
-    layout = data.signature.layout
-    if both_sides is None:
-        require_transitions(len(data.x) - len(data))
-        both_sides = starts_on_both_sides(data)
-    for x, now, u in stretches(data, rows, _CHUNK):
-        signs = None if both_sides or not layout.rotations else layout.signs(x)
-        lifted = lift(x if signs is None else x * signs)  # once, for both of a state's pairs
-        z, following = (side.index_select(0, now.to(side.device)) for side in (lifted, lifted[1:]))
-        if signs is not None and (crossing := (signs[now] != signs[now + 1]).any(-1)).any():
-            following[crossing] = lift(x[now[crossing] + 1] * signs[now[crossing]])
-        yield z, u.to(z), following
+    """Chunks of (lift(x), u, lift(next x)), each pair within one episode."""
+    require_transitions(len(data.x) - len(data))
+    for z, u, following, paired in neighbours(data, lift, starts_on_both_sides(data)):
+        yield z[paired], u[paired], following[paired]
 
 
 def require_transitions(count: int) -> None:
@@ -135,6 +141,6 @@ class Excitation:
 def warn_if_unexcited(data: Trajectories) -> None:
     """Name the states and inputs that never move."""
     excitation = Excitation(data.signature)
-    for x, _, u in stretches(data):
+    for x, u in samples(data):
         excitation.add(x, u)
     excitation.warn()

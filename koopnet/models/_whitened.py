@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from koopnet._batches import join
+
 _GROWTH = 100.0  # how far the sums may outgrow the rows that whiten them, which bounds their conditioning
 _FLOOR = 1e-14  # of the strongest direction: weaker ones, which are redundant, are raised to this
 _STRONG = 1 / 30  # of the strongest direction: stronger ones lose under 1e-12 if whitened after summing
@@ -35,7 +37,7 @@ class WhitenedRows:
         inverse = torch.cat([(vt / scale[seen] / raised[:, None]) @ identity[seen], identity[~seen]]).T
         strong = int((values > _STRONG * values[:1]).sum())
         self.pays = 4 * strong >= 3 * regressors
-        self._weak = inverse[:, strong:].contiguous()
+        self._weak = inverse[:, strong:].T.contiguous()
         self._finish = torch.block_diag(inverse[:, :strong], identity[strong:, strong:])[:, :rank]
         self._base = torch.cat([scale**2, torch.ones_like(values[strong:]), scale[~seen]])
 
@@ -47,7 +49,7 @@ class WhitenedRows:
 
     def add(self, regressors: Tensor, targets: Tensor) -> bool:
         """Take the rows in, unless the sums would then outgrow their bound."""
-        columns = torch.cat([regressors, regressors @ self._weak], -1) if self._weak.numel() else regressors
+        columns = join([regressors, (self._weak @ regressors.T).T]) if len(self._weak) else regressors
         gram = self._gram.clone()
         for first in range(0, len(gram), _PANEL):
             panel = slice(first, first + _PANEL)
@@ -56,7 +58,7 @@ class WhitenedRows:
             return False
         self._gram, self._empty = gram, False
         self._moment.addmm_(columns.T, targets)
-        self._energy += (targets * targets).sum(0)
+        self._energy += torch.linalg.vector_norm(targets, dim=0) ** 2
         return True
 
     def factor(self) -> Tensor:

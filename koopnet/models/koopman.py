@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
+from koopnet._batches import join, outer
 from koopnet._distributed import team
 from koopnet._registry import register
 from koopnet.data import Trajectories
@@ -20,13 +21,13 @@ from koopnet.models._rollout import linear_rollout
 from koopnet.models._transitions import (
     Excitation,
     deal,
+    neighbours,
     require_transitions,
+    samples,
     starts_on_both_sides,
-    stretches,
-    transitions,
 )
 from koopnet.models.base import Model
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.least_squares import Chunk, LeastSquares
 from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
 from koopnet.observables import Observables
 
@@ -120,17 +121,16 @@ class KoopmanModel(Model):
                 f"{type(self.observables).__name__} names {len(self.observables.names)} observables but "
                 f"returned shape {tuple(values.shape)} for states of shape {tuple(x.shape)}."
             )
-        return torch.cat([x, *(values[..., run] for run in self._extra)], -1)
+        return join([x, *(values[..., run] for run in self._extra)])
 
     def regressors(self, z: Tensor, u: Tensor) -> Tensor:
         """What `K` multiplies: (z, u), and then u ⊗ z if bilinear."""
-        products = [(u.unsqueeze(-1) * z.unsqueeze(-2)).flatten(-2)] if self.bilinear else []
-        return torch.cat([z, u, *products], -1)
+        return join([z, u, outer(u, z)] if self.bilinear else [z, u])
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         z, rows = self.lift(x), self.K[: self.layout.size]
         (n, p), m = (self.layout.size, z.shape[-1]), u.shape[-1]
-        following = torch.cat([z, u], -1) @ rows[:, : p + m].T
+        following = join([z, u]) @ rows[:, : p + m].T
         if self.bilinear:  # N_i z has n entries, where u_i z would have p
             coupled = (z @ rows[:, p + m :].reshape(n * m, p).T).unflatten(-1, (n, m))
             following = following + (coupled * u.unsqueeze(-2)).sum(-1)
@@ -159,14 +159,21 @@ class KoopmanModel(Model):
         return self._regress(self._rows(piece, rows, both_sides) for piece, rows in shares)
 
     @torch.no_grad()
-    def _regress(self, shares: Iterable[Iterable[tuple[Tensor, Tensor]]]) -> LeastSquares:
+    def _regress(self, shares: Iterable[Iterable[Chunk]]) -> LeastSquares:
         problem = LeastSquares.of_shares(self.K.shape[1], self.K.shape[0], shares, team())
         require_transitions(problem.rows)
         return problem
 
-    def _rows(self, data: Trajectories, rows: slice, both_sides: bool) -> Iterator[tuple[Tensor, Tensor]]:
-        for z, u, following in transitions(data, lambda x: self.lift(x.to(self._like)), both_sides, rows):
-            yield self.regressors(z, u), following.sub_(z)
+    def _rows(self, data: Trajectories, rows: slice, both_sides: bool) -> Iterator[Chunk]:
+        lifted = neighbours(data, lambda x: self.lift(x.to(self._like)), both_sides, rows)
+        for z, u, following, paired in lifted:
+            unpaired = (~paired).nonzero()[:, 0]
+            count = len(z) - len(unpaired)
+            if len(unpaired) > count / 8:
+                z, u, following, unpaired = z[paired], u[paired], following[paired], unpaired[:0]
+            # A row of zeros adds nothing, and costs less than closing up the rows around it.
+            regressors, increments = self.regressors(z, u), following - z
+            yield Chunk(regressors.index_fill_(0, unpaired, 0), increments.index_fill_(0, unpaired, 0), count)
 
     def _read(self, train: Trajectories | Iterable[Trajectories]) -> tuple[LeastSquares, int]:
         """One pass over the data: its regression, and how many of its episodes hold no step."""
@@ -177,11 +184,11 @@ class KoopmanModel(Model):
         self.observables.calibrate(first.x.to(self._like))
         self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
 
-        def surveyed(piece: Trajectories, rows: slice) -> Iterator[tuple[Tensor, Tensor]]:
+        def surveyed(piece: Trajectories, rows: slice) -> Iterator[Chunk]:
             nonlocal too_short
             self.check_data(piece)
             too_short += 0 if rows.start else piece.too_short(1)
-            for x, _, u in stretches(piece, rows):
+            for x, u in samples(piece, rows):
                 self.note_range(x, u)
                 excitation.add(x, u)
             return self._rows(piece, rows, both_sides)

@@ -2,16 +2,26 @@
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from koopnet._batches import join
 from koopnet._distributed import Team
 from koopnet.errors import DataError
 from koopnet.models._whitened import WhitenedRows
 
 _CUTOFF = 1e-10
 _FEW = 256  # so few rows go through QR more quickly than they can be whitened
+
+
+class Chunk(NamedTuple):
+    """Rows of a problem, `kept` of which are data. The others are zero."""
+
+    regressors: Tensor
+    targets: Tensor
+    kept: int
 
 
 class LeastSquares:
@@ -37,21 +47,23 @@ class LeastSquares:
         """Take in rows (N, regressors) and (N, targets)."""
         regressors, targets = regressors.detach().double(), targets.detach().double()
         if not self.rows and len(regressors) > 64 * max(self.regressors, 32):  # a quarter will do for QR
-            for first in range(4):
-                self.add(regressors[first::4], targets[first::4])
+            order = torch.arange(len(regressors), device=regressors.device)[::4]
+            self.add(regressors[order], targets[order])
+            self.add(regressors.index_fill(0, order, 0), targets.index_fill(0, order, 0))
+            self.rows = len(regressors)
             return
         worthwhile = self._whiten and min(self.rows, len(regressors)) > max(self.regressors, _FEW)
         if self._pending is None and worthwhile and self._factor.isfinite().all():
             sums = WhitenedRows(self._factor, self.regressors)
             self._pending, self._whiten = sums if sums.pays else None, sums.pays
         if self._pending is None or not self._pending.add(regressors, targets):
-            self._factor = _triangle(self._settled().to(regressors), torch.cat([regressors, targets], -1))
+            self._factor = _triangle(self._settled().to(regressors), join([regressors, targets]))
         self.rows += len(regressors)
         self.__dict__.pop("_decomposition", None)
 
     @classmethod
     def of_shares(
-        cls, regressors: int, targets: int, shares: Iterable[Iterable[tuple[Tensor, Tensor]]], team: Team
+        cls, regressors: int, targets: int, shares: Iterable[Iterable[Chunk]], team: Team
     ) -> "LeastSquares":
         """The problem of all the rows that were dealt to a team, from this process's shares of them.
 
@@ -59,11 +71,12 @@ class LeastSquares:
         whatever the team's size, which an ill-conditioned dictionary would otherwise magnify.
         """
 
-        def reduced(share: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, int]:
-            part = cls(regressors, targets)
+        def reduced(share: Iterable[Chunk]) -> tuple[Tensor, int]:
+            part, rows = cls(regressors, targets), 0
             for chunk in share:
-                part.add(*chunk)
-            return part._settled().cpu(), part.rows
+                part.add(chunk.regressors, chunk.targets)
+                rows += chunk.kept
+            return part._settled().cpu(), rows
 
         whole, own = cls(regressors, targets), map(reduced, shares)
         while parts := [part for part in team.gather(next(own, None)) if part is not None]:
@@ -115,4 +128,4 @@ class LeastSquares:
 
 
 def _triangle(*blocks: Tensor) -> Tensor:
-    return torch.linalg.qr(torch.cat(blocks), mode="r").R
+    return torch.linalg.qr(torch.cat([block.T for block in blocks], 1).T, mode="r").R

@@ -1,13 +1,14 @@
 """Named functions of the state, and the two ways to combine them."""
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import check_count
+from koopnet._batches import join, outer
 from koopnet._registry import register
 from koopnet.errors import ArgumentError
 from koopnet.geometry import StateLayout
@@ -88,7 +89,7 @@ class Concat(_Combination):
         super().__init__(parts, list(itertools.chain(*_names(parts))))
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([member(x) for member in self.members], -1)
+        return join([member(x) for member in self.members])
 
 
 @register("product")
@@ -102,7 +103,4 @@ class Product(_Combination):
         super().__init__(factors, ["*".join(name for name in term if name != "1") or "1" for term in terms])
 
     def forward(self, x: Tensor) -> Tensor:
-        z, *others = (member(x) for member in self.members)
-        for other in others:
-            z = (z.unsqueeze(-1) * other.unsqueeze(-2)).flatten(-2)
-        return z
+        return functools.reduce(outer, (member(x) for member in self.members))

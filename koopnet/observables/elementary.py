@@ -49,7 +49,7 @@ class Polynomial(Observables):
         terms: For each monomial, the positions within `of` that it multiplies.
     """
 
-    picks: Tensor
+    factors: Tensor
 
     def __init__(
         self,
@@ -70,15 +70,15 @@ class Polynomial(Observables):
             self.terms = list(dict.fromkeys((i,) * d for d in degrees for i in range(size)))
         powers = [[labels[i] + f"^{k}" * (k > 1) for i, k in Counter(term).items()] for term in self.terms]
         super().__init__(layout, ["*".join(term) or "1" for term in powers])
-        # Factor k of every monomial is (x, 1) picks[k]: a matrix product outruns indexing many times.
-        padded = torch.tensor([term + (size,) * (degree - len(term)) for term in self.terms]).T
-        picks = torch.zeros(degree, size + 1, len(self.terms), dtype=torch.float64)
-        picks.scatter_(1, padded[:, None], 1.0)
-        self.register_buffer("picks", picks, persistent=False)
+        padded = [term + (size,) * (degree - len(term)) for term in self.terms]
+        self.register_buffer("factors", torch.tensor(padded).T.contiguous(), persistent=False)
 
     def forward(self, x: Tensor) -> Tensor:
-        values = torch.nn.functional.pad(self.select(x), (0, 1), value=1.0)
-        return functools.reduce(torch.mul, (values @ pick for pick in self.picks.to(x)))
+        # With the components first, picking a factor copies whole rows, which is far quicker than indexing.
+        values = self.select(x).movedim(-1, 0)
+        values = torch.cat([values, torch.ones_like(values[:1])]).contiguous()
+        factors = (values.index_select(0, index) for index in self.factors)
+        return functools.reduce(torch.mul, factors).movedim(0, -1)
 
 
 @register("trigonometric")

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
+from koopnet._batches import outer
 from koopnet._registry import register
 from koopnet.geometry import Part, StateLayout, quaternion
-from koopnet.geometry._outer import outer
 from koopnet.systems._inertia import inertia_matrix
 from koopnet.systems.base import System
 
