@@ -70,7 +70,7 @@ def against_gyro(samples: Samples) -> Score:
 
 
 def coarse_errors(samples: Samples) -> np.ndarray:
-    """The errors (4, rows) of koopnet and of central, forward and backward differences, where all have one."""
+    """Those of koopnet and of central, forward and backward differences, where all have one: (4, rows)."""
     rows = np.diff(samples.t, append=np.inf) > 0
     t, angle = samples.t[rows], summed_turns(samples.values["attitude"][rows])
     slopes, none = np.diff(angle, axis=0) / np.diff(t)[:, None], np.full(3, np.nan)
@@ -86,13 +86,14 @@ def recordings(root: Path, folder: str) -> list[Samples]:
 
 def lines(root: Path) -> Iterator[str]:
     for folders in (("broad", "repoimu"), ("nanodrone/train",)):
-        yield "\n| RMS error (rad/s) | koopnet | Best Savitzky-Golay (window, degree) | Ratio | Differences | Lag |"
+        yield "\n| RMS error (rad/s) | koopnet | Best filter (window, degree) | Ratio | Differences | Lag |"
         yield "|---" * 6 + "|"
         ratios = []
         for samples in (samples for folder in folders for samples in recordings(root, folder)):
             ours, best, chosen, differences, lag = against_gyro(samples)
             ratios.append(ours / best)
-            yield f"| {samples.name} | {ours:.3f} | {best:.3f} {chosen} | {ratios[-1]:.2f} | {differences:.3f} | {lag} |"
+            cells = f"{ours:.3f} | {best:.3f} {chosen} | {ours / best:.2f} | {differences:.3f} | {lag}"
+            yield f"| {samples.name} | {cells} |"
         yield f"| mean | | | {np.mean(ratios):.2f} | | |"
     yield "\n| Median error (mrad/s) | koopnet | Central differences | Forward | Backward |"
     yield "|---" * 5 + "|"

@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--direction",
         action="append",
         metavar="X,Y,Z",
-        help="in place of an attitude, a fixed direction in the body frame, such as the Sun's; may be repeated",
+        help="in place of an attitude, the body's view of a fixed direction, as to the Sun; may be repeated",
     )
     smoothing = parser.add_argument_group("smoothing", "All are chosen from the data by default.")
     smoothing.add_argument("--alpha", type=float, metavar="S2", help="in s²; halves motion at 1/√alpha rad/s")
@@ -33,8 +33,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     smoothing.add_argument("--max-gap", metavar="SECONDS", help="the longest step to smooth across")
     add_log_options(parser, roles=("quaternion", "euler", "rate"), resampling=False)
     parser.epilog = (
-        "wx, wy and wz are in rad/s in the body frame, and empty where unknown. A --rate is only compared with "
-        "them. Each estimate uses later rows too."
+        "wx, wy and wz are in rad/s in the body frame, and empty where unknown. A --rate is only compared "
+        "with them. Each estimate uses later rows too."
     )
 
 
@@ -59,7 +59,8 @@ def execute(arguments: argparse.Namespace) -> None:
     write_rates(out, results)
     print(f"Wrote {out}.")
     if plot:
-        from koopnet.report.rates import logged_rates, png
+        from koopnet.report.figures import png
+        from koopnet.report.rates import logged_rates
 
         write_atomically(plot, png(logged_rates(results)))
         print(f"Drew {plot}.")

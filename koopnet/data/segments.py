@@ -12,6 +12,7 @@ from koopnet.geometry import quaternion
 
 _LONGEST = 3.5  # usual steps that can be bridged
 _LEAST_JUMP = 0.01  # rad
+_STILL = 1e-14  # rad: the turn between two equal values, after rounding
 _BLOCK = 8192  # rows whose temporaries fit in the cache
 
 
@@ -36,28 +37,38 @@ def gaps(t: np.ndarray, step: float | np.ndarray, max_gap: float | None = None) 
 def held(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """Marks the rows, shape (N,), that repeat the row before because the sensor gave no new value.
 
-    A body at rest repeats its attitude too, but it slows down first, or moves by its last digit only. A stale
-    value stops dead, or is followed by a step that catches up.
+    A body at rest repeats its attitude too, and so does a slow one whose attitude is rounded. But a stale
+    value is followed by a step that catches up, or it stops dead and no steady motion leads on from it.
     """
-    angle, stale = _length(turns), np.zeros(len(t), bool)
-    moves = np.flatnonzero(angle > 1e-14)
-    if len(moves) in (0, len(angle)):
-        return stale
+    moves = np.flatnonzero(_length(turns) > _STILL)
+    if len(moves) < 3 or len(moves) == len(turns):
+        return np.zeros(len(t), bool)
     # Run k is the repeats before move k; the last run follows the last move.
-    repeats = np.diff(moves, prepend=-1, append=len(angle)) - 1
-    angle, steps = angle[moves], np.diff(t)[moves]
-    speed = angle / np.diff(t[np.append(0, moves + 1)])
-    resolved = angle > min(_LEAST_JUMP, 4 * np.quantile(angle, 0.02))
-    slowing = angle < 0.4 * np.append(angle[0], angle[:-1])
-    stops_dead = np.append(False, resolved & ~slowing)
+    repeats = np.diff(moves, prepend=-1, append=len(turns)) - 1
+    turns, steps = turns[moves], np.diff(t)[moves]
+    angle = _length(turns)
+    speed, last_digits = angle / np.diff(t[np.append(0, moves + 1)]), _last_digits(angle)
     catches_up = np.append(angle > 1.5 * steps * np.append(speed[1:], speed[-1]), False)
     # A logger that outruns its sensor repeats each value about equally often.
     usual = running_percentile(repeats, 50, 9)
     regular = (usual > 0) & (np.abs(repeats - usual) <= 1) & (len(moves) > 4)
-    around = np.pad(repeats, 1, constant_values=1)
-    brief = (repeats <= 2) & (around[:-2] == 0) & (around[2:] == 0)
-    frozen = stops_dead | brief | (catches_up & (np.append(resolved, False) | regular))
-    stale[:] = np.repeat(frozen, repeats + 1)
+
+    # Rounding moves one component at a time, by its last digit.
+    erratic = (turns[1:] * turns[:-1]).sum(-1) < 0.9 * angle[1:] * angle[:-1]
+    flickers = (erratic & (angle[1:] <= last_digits))[repeats[1:-1] > 0]
+    if len(flickers) > 4 and flickers.mean() > 0.5 and regular.mean() < 0.9:
+        frozen = catches_up & np.append(angle > last_digits, False)
+    else:
+        resolved = angle > min(_LEAST_JUMP, last_digits)
+        unbroken = (moves - np.pad(moves, (8, 0))[:-8] == 8) & (angle > 1e-9)
+        slowing = angle < 0.4 * np.append(angle[0], angle[:-1])
+        stops_dead = np.append(False, (resolved | unbroken) & ~slowing)
+        moving_before, moving_after = np.append(False, repeats[:-1] == 0), np.append(repeats[1:] == 0, False)
+        steady = np.append(_length(np.diff(turns, axis=0)) < 0.05 * angle[1:], [False, False])
+        frozen = catches_up & (np.append(resolved, False) | regular)
+        frozen |= stops_dead & ~(moving_after & steady)
+        frozen |= (repeats <= 2) & moving_before & moving_after
+    stale = np.repeat(frozen, repeats + 1)
     stale[np.append(0, moves + 1)] = False
     return stale
 
@@ -72,7 +83,10 @@ def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     changes = _length(np.diff(rates, axis=0))
     usual = running_percentile(np.append(changes, changes[-1]), 70, 21)
     allowed = np.maximum(_LEAST_JUMP, 6 * usual * steps)
-    found = _length(turns) > allowed
+    angle = _length(turns)
+    if len(moved := angle[angle > _STILL]) > 20 and len(moved) < 0.9 * len(angle):
+        allowed = np.maximum(allowed, _last_digits(moved))
+    found = angle > allowed
     for others in beside:
         rows = np.flatnonzero(found & (others >= 0) & (others < len(turns)))
         rate, turn = rates[others[rows]], turns[rows]
@@ -109,6 +123,11 @@ def running_percentile(values: np.ndarray, percent: float, size: int) -> np.ndar
 
     half = size // 2
     return percentile_filter(np.pad(values, half, "reflect"), percent, size)[half:-half]
+
+
+def _last_digits(angles: np.ndarray) -> float:
+    """A few units of the last digit, if the values are rounded coarsely enough for their turns to show it."""
+    return 4 * float(np.quantile(angles, 0.02))
 
 
 def _length(vectors: np.ndarray) -> np.ndarray:

@@ -41,9 +41,9 @@ def analyse(values: Tensor) -> Tensor:
 
 
 def at_edges(coefficients: Tensor, cells: int) -> Tensor:
-    """The series with these orthonormal coefficients, at the n + 1 edges of the cells."""
-    scaled = coefficients * _along(norms(cells, len(coefficients)), coefficients)
-    return torch.fft.rfft(scaled, 2 * cells, dim=0).real
+    """The series with these orthonormal coefficients (modes, k), at the n + 1 edges of the cells."""
+    scaled = coefficients.T * norms(cells, len(coefficients))
+    return torch.stack([torch.fft.rfft(column, 2 * cells).real for column in scaled], -1)
 
 
 @dataclass(frozen=True)

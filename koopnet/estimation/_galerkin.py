@@ -145,6 +145,7 @@ def _conjugate_gradients(product: Linear, guess: Linear, load: Tensor) -> Tensor
         previous, size = size, float((residual * scaled).sum())
         direction = scaled + size / previous * direction
     raise SolverError(
-        f"Conjugate gradients left a relative residual of {(size / first) ** 0.5:.1e} after {_MOST_ITERATIONS:,} "
-        'iterations, as an axis is barely observed. Pass a larger alpha, fewer modes, or solver="direct".'
+        f"Conjugate gradients left a relative residual of {(size / first) ** 0.5:.1e} after "
+        f"{_MOST_ITERATIONS:,} iterations, as an axis is barely observed. Pass a larger alpha, fewer modes, "
+        'or solver="direct".'
     )

@@ -1,9 +1,9 @@
 """Telling noise from motion in the spectrum of differenced samples.
 
-A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the square of
-the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or resamples its
-output bends the floor down again at the top. Cross-validation takes any such correlation for motion and hardly
-smooths, so the floor is fitted instead, below its bend.
+A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the
+square of the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or
+resamples its output bends the floor down again at the top. Cross-validation takes any such correlation for
+motion and hardly smooths, so the floor is fitted instead, below its bend.
 """
 
 import math
@@ -91,6 +91,7 @@ class Spectrum:
         floors = np.hstack([chord**2 / (chord**2 + corners**2), chord**2])
         terms = np.hstack([floors, chord ** (_FLANKS[:-1] if sloping else _FLANKS)])
         floor = floors @ _fit_from_below(terms[bands], density[bands], coarse.count[bands])[: floors.shape[1]]
+        floor *= 1.2 if sloping else 1  # a level fit lies below the near end of a sloping shelf
         # Even with no floor in sight, half of what lies at the top may be aliased from above it.
         floor += np.clip(coarse.density[-1] / 2 - floor[-1], 0, coarse.density.min() / 2)
         return Noise(coarse.frequency, np.minimum(floor, coarse.density * (1 + 2 * _scatter(coarse.count))))

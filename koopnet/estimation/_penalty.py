@@ -12,7 +12,7 @@ from koopnet._arrays import check_count, check_positive
 from koopnet.estimation._noise import Noise, Spectrum
 
 _ORDERS = (1, 2, 3, 4)
-_CAUTION = 1.3  # noise counts this much extra, as an unbiased risk is too often least at a chance peak
+_CAUTION = 1.1  # noise counts this much extra, as an unbiased risk is too often least at a chance peak
 _NEGLIGIBLE = 1e-3  # the gain of a mode that is not worth keeping
 
 

@@ -37,10 +37,10 @@ class Rates:
         order: Which derivative of the rate was penalised there.
         modes: The number of cosines there.
         segment: The number of the unbroken segment of each row, or -1 where the rate is unknown, shape (N,).
-        counts: How many rows were not used because they were "missing", "repeated" in time, "held" or "alone"
-            between breaks; at how many "gaps" and "jumps" the rest were split; how many steps were "mistimed",
-            and so scaled to the speed around them; and how many rows are "unknown" in the end. A repeated or
-            briefly held row gets the rate at its time.
+        counts: How many rows were not used because they were "missing", "repeated" in time, "held" or
+            "alone" between breaks; at how many "gaps" and "jumps" the rest were split; how many steps were
+            "mistimed", and so scaled to the speed around them; and how many rows are "unknown" in the end.
+            A repeated or briefly held row gets the rate at its time.
     """
 
     omega: Array
@@ -157,7 +157,10 @@ def estimate(
         kind.restore(omega),
         kind.restore(std),
         sigma,
-        *map(plain, (alpha, order, modes, segment)),
+        plain(alpha),
+        plain(order),
+        plain(modes),
+        plain(segment),
         dict(counts),
     )
 
@@ -174,19 +177,20 @@ def _one(
     t, total = t[present], len(t)
     if len(back := np.flatnonzero(np.diff(t) < 0)):
         raise DataError(
-            f"t goes back from {t[back[0]]} to {t[back[0] + 1]} at row {present[back[0] + 1]}. Sort the rows by "
-            "time, or pass each recording by itself."
+            f"t goes back from {t[back[0]]} to {t[back[0] + 1]} at row {present[back[0] + 1]}. Sort the "
+            "rows by time, or pass each recording by itself."
         )
-    starts, parts = _split(t, values if len(t) == total else values[present], turns_of, max_gap, counts)
+    spans, parts = _split(t, values if len(t) == total else values[present], turns_of, max_gap, counts)
     if not parts:
         raise NoSegmentError(
-            f"No two of the {total:,} rows follow each other with a value and distinct times; {total - len(t):,} "
-            "are empty or zero. Check the samples and their times, or bridge longer gaps with max_gap."
+            f"No two of the {total:,} rows follow each other with a value and distinct times; "
+            f"{total - len(t):,} are empty or zero. Check the samples and their times, or bridge longer gaps "
+            "with max_gap."
         )
     found = fit(parts)
 
     rows, omegas, stds, segment = [], [], [], np.full(total, -1)
-    for number, (span, part) in enumerate(zip(starts, parts, strict=True)):
+    for number, (span, part) in enumerate(zip(spans, parts, strict=True)):
         times = t[span] - t[span.start]
         omegas.append(part.grid.sample(found.segments[number].omega, times))
         stds.append(part.grid.sample(found.segments[number].std, times, cubic=False))

@@ -85,8 +85,8 @@ def _quaternions(q: Tensor, count: int) -> Tensor:
         )
     if wrong.any():
         raise ArgumentError(
-            f"{int(wrong.sum()):,} rows of q are far from a unit quaternion or a rotation matrix, the first at "
-            f"index {tuple(wrong.nonzero()[0].tolist())}. Normalise them, or set them to NaN to leave them out."
+            f"{int(wrong.sum()):,} rows of q are far from a unit quaternion or a rotation matrix, the first "
+            f"at index {tuple(wrong.nonzero()[0].tolist())}. Normalise them, or set them to NaN to skip them."
         )
     return result
 

@@ -70,7 +70,7 @@ class CausalRates:
         return min(candidates, key=lambda each: float((each._filter(turns) / dt - target).square().nansum()))
 
     def add_to(self, data: Trajectories) -> Trajectories:
-        """The episodes with a part called "rate". Each loses its first step, as no rate is known before it."""
+        """The episodes with a part called "rate". Each loses its first step, as no rate is known there."""
         turns = [turns_of(q) for q in _attitudes(data)]
         if (short := int((data.lengths < 2).sum())) > 0:
             raise DataError(

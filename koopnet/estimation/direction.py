@@ -57,7 +57,7 @@ def rates_from_direction(
 
     Args:
         t: Times in seconds, evenly spaced or not, that never go back: shape (N,) or (..., N).
-        y: One direction (..., N, 3), or several (..., N, K, 3); an array that fits both is taken as the former.
+        y: One direction (..., N, 3), or several (..., N, K, 3); an array that fits both is the former.
             Lengths do not matter. A row in which any direction is zero or not finite is missing.
         alpha: The strength of the penalty αᵖ ∫ |dᵖω/dtᵖ|² dt, in s². None chooses it from the data.
         modes: The number of cosines on the longest segment. None chooses it from the data.
@@ -76,7 +76,7 @@ def rates_from_direction(
             directions = directions.unsqueeze(-2)
         elif directions.shape[-3::2] != (count, 3) or not directions.shape[-2]:
             raise ArgumentError(
-                f"y must have shape (..., {count}, 3), or (..., {count}, K, 3) for K directions at each time; "
+                f"y must have shape (..., {count}, 3), or (..., {count}, K, 3) for K directions at a time; "
                 f"got {tuple(directions.shape)}."
             )
         return estimate(kind, times, unit(directions), 2, _turns_of, partial(_fit, request, solver), max_gap)
@@ -174,8 +174,8 @@ def _check_observability(misfits: list[_Misfit], jitter: float) -> None:
         )
         where = f" on {int(weak.sum())} of {len(weak)} segments" if len(weak) > 1 else ""
         warn(
-            f"The rate about the body axis ({named}) is unobservable, or nearly{where}: the directions stay along "
-            "it. Do not trust that component, or measure another direction."
+            f"The rate about the body axis ({named}) is unobservable, or nearly{where}: the directions "
+            "stay along it. Do not trust that component, or measure another direction."
         )
 
 
@@ -217,7 +217,7 @@ def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: f
             squares, values = (vectors @ (scale * load)).numpy() ** 2, roots.numpy() ** 2
             prior = alphas[:, None] ** order
             costs[row] += (np.log1p(values / prior) - squares / (values + prior)).sum(-1)
-    row, column = np.unravel_index(costs.argmin(), costs.shape)
+    row, column = divmod(int(costs.argmin()), len(alphas))
     return Penalty(float(alphas[column]), request.orders[row], band)
 
 

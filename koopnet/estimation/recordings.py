@@ -46,7 +46,7 @@ def rate_recordings(
 ) -> list[RatedRows]:
     """Estimate from each recording's "state", taken as directions, or else from its attitude.
 
-    Each stretch with a clock of its own is fitted by itself. What was done is added to the recordings' report.
+    Each stretch with a clock of its own is fitted by itself. What was done is added to the report.
     """
     results, report, segments = [], recordings[0].report, 0
     for samples in recordings:
@@ -76,8 +76,8 @@ def rate_recordings(
         results.append(RatedRows(samples, omega, std, segment))
     if not segments:
         raise DataError(
-            "No rate can be found, as no two rows in a row have a value and distinct times. Check the columns, or "
-            f"bridge longer gaps with --max-gap.\n{report}"
+            "No rate can be found, as no two rows in a row have a value and distinct times. Check the "
+            f"columns, or bridge longer gaps with --max-gap.\n{report}"
         )
     known, total = sum(int((r.segment >= 0).sum()) for r in results), sum(len(r.segment) for r in results)
     report.add("", f"Found the rate at {known:,} of {total:,} rows, in {segments:,} segments")

@@ -52,7 +52,7 @@ class So3Rates(Experiment):
     def check(self) -> None:
         if not max(self.modes, 4) <= (steps := self.duration / self.dt) <= _MOST_STEPS:
             raise ConfigError(
-                f"duration / dt is {steps:.3g} steps, and must be from {max(self.modes, 4)} to {_MOST_STEPS:,}."
+                f"duration / dt is {steps:.3g}, and must be from {max(self.modes, 4)} to {_MOST_STEPS:,}."
             )
         if not any(self.direction) or not self._truth()[1].any():
             raise ConfigError("Neither the direction nor the rate may be zero throughout.")
@@ -65,13 +65,19 @@ class So3Rates(Experiment):
             name: (level["rmise"]["gammas"], level["rmise"]["automatic"]) for name, level in levels.items()
         }
         folder.figure("rmise", error_against_gamma(sorted(self.log_gamma), curves))
-        header = ["SNR", "σ", "σ found", "best γ", "at best γ", "automatic α", "automatic", "from attitude"]
+        header = ["SNR", "σ", "σ found", "best γ", "at it", "auto α", "all auto", "attitude"]
         rows = [
             [name, level["sigma"], level["estimated_sigma"], level["best_gamma"]]
             + [level["rmise"][key] for key in ("best_gamma", "automatic_alpha", "automatic", "attitude")]
             for name, level in levels.items()
         ]
-        folder.console.print(table(f"RMISE of the rate over {self.paths} paths", header, rows))
+        folder.console.print(
+            table(
+                f"RMISE of the rate from one direction, and from the attitude, over {self.paths} paths",
+                header,
+                rows,
+            )
+        )
         return {"log_gamma": sorted(self.log_gamma), "levels": levels}
 
     def _truth(self) -> tuple[np.ndarray, Tensor]:
@@ -86,6 +92,10 @@ class So3Rates(Experiment):
         sigma = (power / 10 ** (snr / 10)) ** 0.25
         start = quaternion.normalise(torch.tensor(self.direction, dtype=torch.float64))
 
+        def draw(path: int) -> tuple[Tensor, Tensor]:
+            q = simulate_attitude(t, truth, sigma, seed=derive(self.seed, f"{name} {path}"))
+            return q, start @ quaternion.to_matrix(q)
+
         def error(omega: Tensor) -> Tensor:
             return (omega - truth).square().sum(-1).mean(-1) / power
 
@@ -95,17 +105,13 @@ class So3Rates(Experiment):
         swept, errors, coverages, sigmas = [], [], [], []
         with folder.progress(f"Estimating at {snr:g} dB", self.paths) as update:
             for path in range(self.paths):
-                q = simulate_attitude(t, truth, sigma, seed=derive(self.seed, f"{name} {path}"))
-                y = start @ quaternion.to_matrix(q)
-                estimates = sweep(t, y, list(gammas / sigma**4), self.modes)
+                q, y = draw(path)
                 paper = rates_from_direction(t, y, modes=self.modes, order=1)
                 automatic, whole = rates_from_direction(t, y), rates_from_attitude(t, q)
-                swept.append(error(estimates))
+                swept.append(error(sweep(t, y, list(gammas / sigma**4), self.modes)))
                 errors.append([float(error(rates.omega)) for rates in (paper, automatic, whole)])
                 coverages.append([float(covered(rates)) for rates in (automatic, whole)])
                 sigmas.append(float(automatic.sigma))
-                if path == 0:
-                    shown, example = estimates, automatic
                 update(path + 1, f"path {path + 1}")
 
         curve = torch.stack(swept).mean(0)
@@ -118,8 +124,10 @@ class So3Rates(Experiment):
         for gamma, value in zip(gammas, curve.tolist(), strict=True):
             board.scalar("rmise_against_gamma_in_db", value, round(10 * math.log10(gamma)))
         board.hyperparameters({"snr": snr, "modes": self.modes}, {f"rmise/{k}": v for k, v in rmise.items()})
-        title = f"One path at {snr:g} dB, where the best γ is {gammas[best]:.2g}"
-        series = (values.numpy() for values in (truth, shown[best], example.omega, example.std))
+        _, y = draw(int(torch.stack(swept)[:, best].median(0).indices))
+        shown, example = sweep(t, y, [gammas[best] / sigma**4], self.modes)[0], rates_from_direction(t, y)
+        title = f"The path of median error at {snr:g} dB, where the best γ is {gammas[best]:.2g}"
+        series = (values.numpy() for values in (truth, shown, example.omega, example.std))
         folder.figure(f"path-{name}", one_path(title, t, *series), board=name, tag="path")
         return {
             "sigma": sigma,

@@ -1,6 +1,5 @@
 """Figures of estimated angular velocity."""
 
-import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,12 +14,6 @@ _MOST_RECORDINGS = 4
 _MOST_POINTS = 4000
 
 
-def png(figure: Figure) -> bytes:
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=100)
-    return content.getvalue()
-
-
 def logged_rates(results: Sequence[RatedRows]) -> Figure:
     """A column for each of the first few recordings. Lines break where the estimate was split."""
     rated = [result for result in results if (result.segment >= 0).any()]
@@ -32,6 +25,11 @@ def logged_rates(results: Sequence[RatedRows]) -> Figure:
         t, segment = result.samples.t, result.segment
         rows = np.flatnonzero(segment >= 0)
         rows = rows[np.lexsort((t[rows], segment[rows]))]
+        steps, within = np.diff(t[rows]), np.diff(segment[rows]) == 0
+        closed = (steps < 0).any() or steps[within].sum() < steps.sum() / 2  # or it would be mostly gaps
+        if closed:
+            t = np.full(len(t), np.nan)
+            t[rows] = np.append(0, np.where(within, steps, np.median(steps[within])).cumsum())
         for axis, panel in enumerate(panels):
             if "rate" in result.samples.values:
                 logged = result.samples.values["rate"][:, axis]
@@ -39,11 +37,12 @@ def logged_rates(results: Sequence[RatedRows]) -> Figure:
                 panel.plot(t[picked], logged[picked], ".", color="0.45", ms=2, label="logged")
             picked = _extremes(rows, result.omega[:, axis])
             breaks = np.flatnonzero(np.diff(segment[picked])) + 1
-            series = (t, result.omega[:, axis], result.std[:, axis])
-            _band(panel, *(np.insert(values[picked], breaks, np.nan) for values in series), "estimate")
+            series = np.stack([t, result.omega[:, axis], result.std[:, axis]])
+            times, omega, std = np.insert(series[:, picked], breaks, np.nan, axis=1)
+            _band(panel, times, omega, std, "estimate")
             panel.set_ylabel(f"{_AXES[axis]} (rad/s)")
         panels[0].set_title(plain(result.samples.name), fontsize=10)
-        panels[-1].set_xlabel("time since the start (s)")
+        panels[-1].set_xlabel("time, with the gaps closed (s)" if closed else "time since the start (s)")
     legend_below(figure, axes[0, 0])
     return figure
 
