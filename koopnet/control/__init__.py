@@ -1,21 +1,35 @@
 """Riccati and MPC solvers, the controllers built on them, and the closed loop."""
 
 from koopnet.control.base import Controller
+from koopnet.control.eigenfunction import EigenfunctionLQR, LocalLQR
 from koopnet.control.linear_mpc import LinearMPC
 from koopnet.control.loop import ClosedLoop, closed_loop
+from koopnet.control.lqr import LQR, LQRSolution
 from koopnet.control.mpc import MPC, solve_mpc
 from koopnet.control.nonlinear_mpc import NonlinearMPC
 from koopnet.control.problem import MPCSolution
+from koopnet.control.riccati import solve_dare
+from koopnet.control.schedule import Beyond, Event, Phase, Schedule, Within
 from koopnet.control.status import Status
 
 __all__ = [
+    "LQR",
     "MPC",
+    "Beyond",
     "ClosedLoop",
     "Controller",
+    "EigenfunctionLQR",
+    "Event",
+    "LQRSolution",
     "LinearMPC",
+    "LocalLQR",
     "MPCSolution",
     "NonlinearMPC",
+    "Phase",
+    "Schedule",
     "Status",
+    "Within",
     "closed_loop",
+    "solve_dare",
     "solve_mpc",
 ]

@@ -1,0 +1,188 @@
+"""The discrete algebraic Riccati equation: solved by doubling, differentiated implicitly."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_finite
+from koopnet.control._algebra import identity, symmetric
+from koopnet.control._modes import explain
+from koopnet.control.condensed import riccati_step
+from koopnet.control.mpc import _semidefinite
+from koopnet.errors import ArgumentError, SolverError
+
+_MOST_DOUBLINGS = 42  # 4e12 steps: a mode that has not decayed by then is on the unit circle
+_DECAYED = 1e-10
+_ACCURATE, _ACCEPTABLE = 1e-13, 1e-9
+_MARGIN = 1e-7  # rounding moves a double eigenvalue on the unit circle by about the root of its own size
+
+
+def solve_dare(
+    A: Array, B: Array, Q: Array, R: Array, *, discount: float = 1.0, names: Sequence[str] | None = None
+) -> Array:
+    """The stabilising solution P (..., n, n) of P = Q + A'PA - A'PB (R + B'PB)⁻¹ B'PA.
+
+    x'Px is the least Σ x_k'Q x_k + u_k'R u_k among the inputs that bring x⁺ = A x + B u from x to rest. Each
+    matrix is shared by the batch or has its leading shape. Tensors get exact derivatives.
+
+    Args:
+        A: Shape (..., n, n).
+        B: Shape (..., n, m).
+        Q: Positive semidefinite, shape (..., n, n). Only its symmetric part counts.
+        R: Positive definite, shape (..., m, m). Likewise.
+        discount: The factor on each later step's cost, at most 1. It scales A and B by its root, so the
+            closed loop's eigenvalues are only sure to lie within 1 / √discount.
+        names: What an error calls the n components of x.
+
+    Raises:
+        SolverError: There is no stabilising solution. The message names the mode at fault.
+    """
+    kind = Kind.of(A, B, Q, R)
+    with kind.gradients():
+        return kind.restore(stabilising(*checked(kind, A=A, B=B, Q=Q, R=R), discount, names))
+
+
+def check_discount(discount: float) -> None:
+    """Require a number above 0 and at most 1."""
+    if isinstance(discount, bool) or not isinstance(discount, Real) or not 0 < float(discount) <= 1:
+        raise ArgumentError(f"discount must be above 0 and at most 1; got {discount!r}.")
+
+
+def checked(kind: Kind, **given: Array) -> list[Tensor]:
+    """A, B, Q, R and any other state weights, in float64 and with one batch shape. Weights come symmetric."""
+    values = {name: as_tensor(value, name).to(kind.device, torch.float64) for name, value in given.items()}
+    values = {name: value.reshape(1, 1) if value.ndim == 0 else value for name, value in values.items()}
+    if values["B"].ndim < 2 or 0 in values["B"].shape[-2:]:
+        raise ArgumentError(
+            f"B must have shape (..., n, m), with n and m above 0; got {tuple(values['B'].shape)}."
+        )
+    n, m = values["B"].shape[-2:]
+    for name, value in values.items():
+        shape = {"B": (n, m), "R": (m, m)}.get(name, (n, n))
+        if value.shape[-2:] != shape:
+            raise ArgumentError(
+                f"{name} must have shape (..., {shape[0]}, {shape[1]}), since B has {n} states and {m} "
+                f"inputs; got {tuple(value.shape)}."
+            )
+        check_finite(value, name)
+        if name not in ("A", "B"):
+            values[name] = symmetric(value)
+            _semidefinite(values[name].detach(), name)
+    if torch.linalg.cholesky_ex(values["R"].detach()).info.any():
+        raise ArgumentError("R must be positive definite. Give every input a weight above zero.")
+    batch = broadcast_batch(**{name: value.shape[:-2] for name, value in values.items()})
+    return [value.expand(*batch, -1, -1) for value in values.values()]
+
+
+def stabilising(
+    A: Tensor, B: Tensor, Q: Tensor, R: Tensor, discount: float, names: Sequence[str] | None
+) -> Tensor:
+    """`solve_dare` for `checked` matrices."""
+    check_discount(discount)
+    if names is not None and len(names) != A.shape[-1]:
+        raise ArgumentError(f"names must have {A.shape[-1]} entries, one for each state; got {len(names)}.")
+    if A.numel() == 0:
+        return Q
+    flat = [value.reshape(-1, *value.shape[-2:]) for value in (discount**0.5 * A, discount**0.5 * B, Q, R)]
+    P, solved = _Riccati.apply(*flat)
+    if not solved.all():
+        index = tuple((~solved).reshape(A.shape[:-2]).nonzero()[0].tolist())
+        where = f"In problem {', '.join(map(str, index))} of the batch: " if index else ""
+        A, B, Q = (value[index].detach() for value in (A, B, Q))
+        raise SolverError(where + explain(A, B, Q, discount, names))
+    return P.reshape(A.shape)
+
+
+class _Riccati(torch.autograd.Function):
+    """P = Q + K'RK + (A + BK)'P (A + BK) is stationary in K, so dP solves a Lyapunov equation."""
+
+    @staticmethod
+    def forward(context: Any, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+        P, solved = _solve(A, B, Q, R)
+        context.save_for_backward(A, B, Q, R, P)
+        context.mark_non_differentiable(solved)
+        return P, solved
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        A, B, Q, R, P = context.saved_tensors
+        K, _ = riccati_step(A, B, Q, R, P)
+        closed = power = A + B @ K
+        W = symmetric(gradients[0])
+        for _ in range(_MOST_DOUBLINGS):
+            W, power = W + power @ W @ power.mT, power @ power
+            if _size(power).max() < _DECAYED:
+                break
+        pull = 2 * P @ closed @ W
+        return pull, pull @ K.mT, W, K @ W @ K.mT
+
+
+def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+    """P (b, n, n), and whether it is the stabilising solution (b,).
+
+    From zero, the recursion never weights an unstable mode that Q does not see. From a positive definite
+    start it does, but rounds relative to that start, so it is then run again from its own result.
+    """
+    P = _limit(A, B, Q, R, torch.zeros_like(Q))
+    solved = _assess(A, B, Q, R, P)[0] <= _ACCURATE
+    if solved.all():
+        return P, solved
+    again = ~solved
+    A, B, Q, R = A[again], B[again], Q[again], R[again]
+    effort = _size(R) / _size(B).square().clamp(min=1e-100)
+    scale = torch.where(_size(Q) > 0, _size(Q), effort)[:, None, None]
+    found = _limit(A, B, Q, R, scale * identity(A, A.shape[-1]))
+    lost = found.isnan()
+    found = torch.where(lost, P[again], found)
+    for _ in range(2):
+        found = _limit(A, B, Q, R, found)
+    error, closed = _assess(A, B, Q, R, found)
+    radius = torch.linalg.eigvals(closed.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
+    P[again], solved[again] = found, (error <= _ACCEPTABLE) & (radius < 1 - _MARGIN)
+    return P, solved
+
+
+def _limit(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, start: Tensor) -> Tensor:
+    """Where the Riccati recursion from `start` ends, or NaN if its closed loop does not decay.
+
+    Each pass of the structure-preserving doubling algorithm doubles the number of steps taken.
+    """
+    A, G, H = _about(A, B, Q, R, start)
+    limit, pending = torch.full_like(start, math.nan), torch.arange(len(A), device=A.device)
+    eye = identity(A, A.shape[-1])
+    for _ in range(_MOST_DOUBLINGS):
+        X, Y = torch.linalg.solve_ex(torch.baddbmm(eye, G, H), torch.cat([A, G], -1)).result.chunk(2, -1)
+        A, G, H = A @ X, symmetric(torch.baddbmm(G, A @ Y, A.mT)), symmetric(torch.baddbmm(H, A.mT, H @ X))
+        size = _size(A)
+        going = (size >= _DECAYED) & size.isfinite()
+        if not going.all():
+            limit[pending[size < _DECAYED]] = H[size < _DECAYED]
+            A, G, H, pending = A[going], G[going], H[going], pending[going]
+            if not len(pending):
+                break
+    return start + limit
+
+
+def _about(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The equation X = H + A'X (I + GX)⁻¹A for what P lacks: its closed loop A, its G, and its residual H.
+
+    A NaN in one problem stays there, where `riccati_step` would raise for the whole batch.
+    """
+    spread = torch.linalg.solve_ex(R + B.mT @ P @ B, B.mT).result
+    K = spread @ P @ A
+    closed = A - B @ K
+    return closed, symmetric(B @ spread), symmetric(Q + K.mT @ R @ K + closed.mT @ P @ closed - P)
+
+
+def _assess(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
+    """The relative residual (b,) of P, and its closed loop."""
+    closed, _, residual = _about(A, B, Q, R, P)
+    return _size(residual) / _size(P).clamp(min=1e-300), closed
+
+
+def _size(matrices: Tensor) -> Tensor:
+    return matrices.abs().amax((-2, -1))
