@@ -36,11 +36,14 @@ class Origin:
         times: The time of each state on the log's own clock, in seconds, shape (T + 1,).
         later_inputs: In a forecast, the inputs (K, m) that lead from its last state through the rows whose
             states are empty.
+        measured: Whether each state was logged within a tenth of a step of its time, shape (T + 1,). The
+            others are interpolated, and so know something of the future.
     """
 
     name: str
     times: np.ndarray
     later_inputs: np.ndarray
+    measured: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -89,7 +92,9 @@ def read_logs(
             values += episode.x.size + episode.u.size + episode.later_inputs.size
             check_limit(f"At a step of {dt:g} s, the data", values, "values")
             episodes.append((episode.x, episode.u))
-            origins.append(Origin(samples.name, samples.start + episode.t, episode.later_inputs))
+            origins.append(
+                Origin(samples.name, samples.start + episode.t, episode.later_inputs, episode.measured)
+            )
     if not episodes:
         raise _nothing_left(report)
     data = Trajectories.from_episodes(signature or own, episodes)

@@ -74,6 +74,7 @@ def test_short_holes_are_filled_and_long_ones_split(write, read, flight):
     ]
     x, u = log.trajectories[0]
     assert u[5, 0] == flight.u[4, 0]
+    assert np.flatnonzero(~log.origins[0].measured).tolist() == [10, 15]
     np.testing.assert_allclose(x, rows_of(flight)[:20, 1:8], atol=2e-3)
     for remark in ("1 quaternions of zero length", "Filled 2 samples that had no states", "Split at 2 gaps"):
         assert remark in str(log.report)
