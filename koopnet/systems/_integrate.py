@@ -115,6 +115,11 @@ class HeldInputIntegrator:
                 f"The dynamics of {type(self.system).__name__} must return a tensor shaped like the state, "
                 f"{tuple(x.shape)}; got {got}. Index with x[..., i] and join with torch.stack([...], -1)."
             )
+        if not rate.isfinite().all():
+            raise SimulationError(
+                f"The dynamics of {type(self.system).__name__} are singular at the starting state"
+                f"{_which(~rate.isfinite().all(-1))}, at t = 0. Change the start or the inputs."
+            )
 
     def _check_clearances(self, x: Tensor, time: float) -> None:
         for event, margin in self.system.clearances(x.detach()).items():

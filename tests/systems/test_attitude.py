@@ -1,7 +1,9 @@
 import numpy as np
+import pytest
 import torch
 
 from koopnet.data import random_states
+from koopnet.errors import SimulationError
 from koopnet.systems import Attitude
 
 SPINNING = [1.0, 0, 0, 0, 1, 2, 3]
@@ -32,3 +34,8 @@ def test_compiled_dynamics_are_one_graph_and_give_the_same_states():
     plant.compile(backend=backend, fullgraph=True)
     np.testing.assert_allclose(plant.simulate(SPINNING, np.ones((3, 3)), 0.1), expected, atol=1e-13)
     assert graphs
+
+
+def test_a_start_where_the_dynamics_overflow_is_named_at_once(satellite):
+    with pytest.raises(SimulationError, match="singular at the starting state of trajectory 1"):
+        satellite.simulate([SPINNING, [1, 0, 0, 0, 1e200, 1e200, 0]], np.zeros((1, 3)), 0.1)
