@@ -8,6 +8,7 @@ from koopnet.control.lqr import LQR, LQRSolution
 from koopnet.control.mpc import MPC, solve_mpc
 from koopnet.control.nonlinear_mpc import NonlinearMPC
 from koopnet.control.problem import MPCSolution
+from koopnet.control.regulator import LQRController
 from koopnet.control.riccati import solve_dare
 from koopnet.control.schedule import Beyond, Event, Phase, Schedule, Within
 from koopnet.control.status import Status
@@ -20,6 +21,7 @@ __all__ = [
     "Controller",
     "EigenfunctionLQR",
     "Event",
+    "LQRController",
     "LQRSolution",
     "LinearMPC",
     "LocalLQR",

@@ -17,18 +17,8 @@ from koopnet.estimation import _cosine
 from koopnet.estimation._cosine import Grid
 from koopnet.estimation._noise import Noise, Spectrum
 from koopnet.estimation._penalty import Penalty, Request, least_risk, risk
-from koopnet.estimation._samples import (
-    Fit,
-    Rates,
-    Segment,
-    Smoothed,
-    estimate,
-    kind_of,
-    longest,
-    times_of,
-    unit,
-    variation,
-)
+from koopnet.estimation._samples import Rates, estimate, kind_of, times_of, unit
+from koopnet.estimation._segments import Fit, Segment, Smoothed, longest, variation
 from koopnet.estimation._smoother import EndTerms, smooth
 from koopnet.geometry import quaternion
 

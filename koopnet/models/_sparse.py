@@ -1,13 +1,14 @@
 """The sparsest combinations of columns that make one matrix small and leave another large."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 _DEPENDENT = 1e-7
-_EXACT = 1e-6
+_NEGLIGIBLE = 0.02  # of the bound
+_FEW = 16
 _ALIKE = 3.0
 _SLACK = 1.25
 
@@ -55,37 +56,51 @@ class Quotient:
         coefficients[largest] = 1
         return float(values[0]), coefficients
 
-    def sparse(self, bound: float) -> Iterator[Tensor]:
+    def sparse(self, bound: float, is_noise: Callable[[Tensor], bool]) -> Iterator[Tensor]:
         """A sparse basis of the ξ with a quotient within `bound`, the best first.
 
         Solutions about as good as each other are unmixed by giving each a column that the others lack.
+        `is_noise` says whether nothing but noise is left in the residuals of a ξ.
         """
         from scipy.linalg import qr
 
         columns = list(self.columns)
         while columns:
             values, vectors = self._spectrum(columns)
-            alike = int((values <= min(bound, _ALIKE * max(float(values[0]), _EXACT))).sum())
+            alike = int((values <= min(bound, _ALIKE * max(float(values[0]), _NEGLIGIBLE * bound))).sum())
             if not alike:
                 return
             order = qr(torch.linalg.qr(vectors[:, :alike]).Q.T.numpy(), mode="r", pivoting=True)[1]
             pivots = [columns[i] for i in order[:alike]]
             columns = [column for column in columns if column not in pivots]
             for pivot in pivots:
-                yield self.least(self._pruned(sorted([*columns, pivot]), bound))[1]
+                yield self.least(self._pruned(sorted([*columns, pivot]), bound, is_noise))[1]
 
-    def _pruned(self, columns: list[int], bound: float) -> list[int]:
-        """Drop the columns that matter least, for as long as the quotient hardly grows."""
-        values, vectors = self._spectrum(columns)
-        limit, count = min(bound, max(_SLACK * float(values[0]), _EXACT)), len(columns) // 4 + 1
-        while count and len(columns) > 1:
-            squares = values.square() / (1 + values.square())
-            freedom = (vectors[:, 1:].abs().square() / (squares[1:] - squares[0]).clamp(min=1e-30)).sum(1)
-            harm = vectors[:, 0].abs().square() / freedom  # to first order, what zeroing each one would add
-            kept = sorted(columns[i] for i in harm.argsort()[min(count, len(columns) - 1) :].tolist())
-            trial = self._spectrum(kept)
-            if trial[0][0] <= limit:
-                columns, (values, vectors), count = kept, trial, min(count, len(kept) // 4 + 1)
+    def _pruned(self, columns: list[int], bound: float, is_noise: Callable[[Tensor], bool]) -> list[int]:
+        """Drop the columns that matter least, for as long as the quotient hardly grows.
+
+        It may grow further while it is all noise, since needless terms can always dampen some of that.
+        """
+        full = float(self._spectrum(columns)[0][0])
+        limit = min(bound, max(_SLACK * full, _NEGLIGIBLE * bound))
+        while True:
+            for kept in self._subsets(columns):
+                value, xi = self.least(kept)
+                if value <= limit or (value <= _ALIKE * full and is_noise(xi)):
+                    columns = kept
+                    break
             else:
-                count //= 2
-        return columns
+                return columns
+
+    def _subsets(self, columns: list[int]) -> Iterator[list[int]]:
+        """The columns less the many, then the few, then each one, whose loss does least harm to first order."""
+        values, vectors = self._spectrum(columns)
+        squares = values.square() / (1 + values.square())
+        freedom = (vectors[:, 1:].abs().square() / (squares[1:] - squares[0]).clamp(min=1e-30)).sum(1)
+        order = [columns[i] for i in (vectors[:, 0].abs().square() / freedom).argsort().tolist()]
+        count = len(columns) // 4
+        while count > 1:
+            yield sorted(order[count:])
+            count //= 2
+        for dropped in order[:_FEW]:
+            yield [column for column in columns if column != dropped]

@@ -20,6 +20,7 @@ Candidate = tuple[complex, Tensor]
 """An eigenvalue, and coefficients (p,) that are complex if it is."""
 
 _PROMISING = 10.0
+_EXACT = 0.1  # of the tolerance
 _INDEPENDENT = 0.02
 _POINTS = 256
 
@@ -36,8 +37,9 @@ def discover(
 ) -> Eigenfunctions:
     """Find the combinations of few observables that evolve as exp(λt), and hold on unseen data.
 
-    A function of those already found, such as the square of an invariant, is left out. Inputs may act in the
-    data if they vary independently of the state; their matrix is then fitted too.
+    A function of those already found, such as the square of an invariant, is left out. So is one that
+    merely comes near, if another with its eigenvalue holds to within the noise. Inputs may act in the data if
+    they vary independently of the state; their matrix is then fitted too.
 
     Args:
         observables: The dictionary. Of terms that are redundant together, the earlier are used.
@@ -58,21 +60,33 @@ def discover(
     seen, unseen = Drift.on(train, horizon), Drift.on(validation, horizon)
     values, held_out = lift(observables, seen.x), lift(observables, unseen.x)
 
-    def validated(candidate: Candidate) -> float:
-        return float(unseen.error(held_out.to(candidate[1]) @ candidate[1], candidate[0]))
+    def validated(rate: complex, xi: Tensor) -> float:
+        return float(unseen.error(held_out.to(xi) @ xi, rate))
+
+    def holding(rate: complex, problem: Quotient) -> list[Candidate]:
+        def is_noise(xi: Tensor) -> bool:
+            return seen.is_noise(values.to(xi) @ xi, rate)
+
+        near, exact = [], []
+        for xi in problem.sparse(tolerance * seen.motion, is_noise):
+            own = _refined(seen, values.to(xi) @ xi, rate) if eigenvalue is None and rate else rate
+            xi = _reweighted(seen, values, own, xi)
+            if (drift := validated(own, xi)) <= tolerance:
+                near.append((own, xi))
+                if drift <= _EXACT * tolerance or seen.is_noise(values.to(xi) @ xi, own):
+                    exact.append((own, xi))
+        return exact or near
 
     rates = [0j, *_eigenvalues(seen, values, tolerance)] if eigenvalue is None else [complex(eigenvalue)]
     problems = [(rate, quotient(seen, values, rate)) for rate in rates]
-    candidates = [(rate, xi) for rate, problem in problems for xi in problem.sparse(tolerance * seen.motion)]
-    candidates = [(rate, _reweighted(seen, values, rate, xi)) for rate, xi in candidates]
-    accepted = [candidate for candidate in candidates if validated(candidate) <= tolerance]
+    accepted = [candidate for pair in problems for candidate in holding(*pair)]
     if not accepted:
         rate, problem = min(problems, key=lambda pair: pair[1].least()[0])
         least, xi = problem.least()
         wanted = "" if eigenvalue is None else f" with eigenvalue {eigenvalue:g}"
         raise SolverError(
             f"These {len(xi)} observables hold no eigenfunction{wanted}: the best drifts by "
-            f"{least / seen.motion:.2g} on the training data and {validated((rate, xi)):.2g} on the validation "
+            f"{least / seen.motion:.2g} on the training data and {validated(rate, xi):.2g} on the validation "
             f"data, and the tolerance is {tolerance:g}. Add terms, or episodes from more varied starts; raise "
             "the tolerance if the data is noisy; or learn an invariant with an encoder, by "
             "koopnet.training.learn_invariant."

@@ -4,6 +4,7 @@ from koopnet.systems.attitude import Attitude
 from koopnet.systems.base import System
 from koopnet.systems.function import plant
 from koopnet.systems.multibody import Multibody
+from koopnet.systems.rigid_body import RigidBody
 from koopnet.systems.three_body import ThreeBody
 
-__all__ = ["Attitude", "Multibody", "System", "ThreeBody", "plant"]
+__all__ = ["Attitude", "Multibody", "RigidBody", "System", "ThreeBody", "plant"]

@@ -1,0 +1,204 @@
+"""LQR in the coordinates of Koopman eigenfunctions, where only the input's effect depends on the state."""
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._arrays import Array, as_tensor, broadcast_batch, check_finite, check_last_axis, check_positive
+from koopnet._registry import register
+from koopnet.control.base import Controller
+from koopnet.control.riccati import solve_dare
+from koopnet.errors import ArgumentError
+from koopnet.geometry import Signature
+from koopnet.models.eigenfunctions import Eigenfunctions
+
+_TINY = 1e-100
+
+
+def limit_norm(u: Tensor, limit: float) -> Tensor:
+    """Inputs (..., m), shortened where they are longer than `limit`. Rounding never takes one past it."""
+    inside = limit * (1 - 1e-12)
+    return u * (inside * u.square().sum(-1, keepdim=True).clamp(min=inside**2).rsqrt())
+
+
+def _times(matrix: Tensor, vector: Tensor) -> Tensor:
+    """Matrix times vector. For many small ones this is quicker than matmul."""
+    return (matrix * vector.unsqueeze(-2)).sum(-1)
+
+
+def _setting(value: Array, name: str, size: int | None = None) -> nn.Parameter:
+    """A number or an array, as a parameter that is frozen until `requires_grad_`; (..., size) if given."""
+    values = as_tensor(value, name).detach().double()
+    check_finite(values, name)
+    if size is not None:
+        values = values.expand(size) if values.ndim == 0 else values
+        check_last_axis(values, name, [f"φ{i + 1}" for i in range(size)])
+    return nn.Parameter(values.clone(), requires_grad=False)
+
+
+class EigenfunctionController(Controller):
+    """What the two laws share: φ⁺ = A φ + B(x) u, a gate that coasts while thrust does little, and a limit."""
+
+    _gate_width: float
+
+    def __init__(
+        self, functions: Eigenfunctions, weights: Array, limit: float | None, threshold: Array, dt: float | None
+    ) -> None:
+        if not isinstance(functions, Eigenfunctions):
+            raise ArgumentError(f"functions must be what discover returns; got a {type(functions).__name__}.")
+        theirs = functions.signature
+        super().__init__(Signature(theirs.layout, theirs.inputs, theirs.dt if dt is None else dt))
+        if limit is not None:
+            check_positive(limit, "limit")
+        self.functions, self.limit = functions, limit
+        self.weights = _setting(weights, "weights", len(functions))
+        self.threshold = _setting(threshold, "threshold")
+        if (self.weights <= 0).any() or (self.threshold < 0).any():
+            raise ArgumentError("weights must be above zero, and threshold at least zero.")
+        self._batch = broadcast_batch(weights=self.weights.shape[:-1], threshold=self.threshold.shape)
+
+    def _transition(self) -> Tensor:
+        if not self.functions.input_matrix.any():
+            raise ArgumentError(
+                "These eigenfunctions do not know how inputs act. Call their fit_inputs on trajectories with "
+                "inputs, or set their input_matrix."
+            )
+        return torch.linalg.matrix_exp(self.functions.generator.double() * self.dt)
+
+    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        """The unlimited input (..., m), and the square (...) of what `threshold` is compared with."""
+        raise NotImplementedError
+
+    def steer(self, values: Tensor, rates: Tensor) -> Tensor:
+        """The input (..., m), from φ (..., k) and ∇φ G (..., k, m)."""
+        u, authority = self._law(values, rates * self.dt)
+        if self.limit is not None:
+            u = limit_norm(u, self.limit)
+        needed = self.threshold.square()
+        ramp = ((authority - needed + _TINY) / (self._gate_width * needed + _TINY) + 0.5).clamp(0, 1)
+        return u * (ramp * ramp * (3 - 2 * ramp)).unsqueeze(-1)
+
+    def act(self, x: Tensor) -> Tensor:
+        broadcast_batch(x=x.shape[:-1], controller=self._batch)
+        values, gradients = self.functions.linearise(x)
+        return self.steer(values, gradients @ self.functions.input_matrix.to(x))
+
+
+@register("eigenfunction-lqr")
+class EigenfunctionLQR(EigenfunctionController):
+    """Brings eigenfunctions to a level, by solving the Riccati equation anew at each state.
+
+    It minimises Σ discountᵗ (Σ weights (φ - level)² + |u|²) with B(x) held. For one invariant that is about
+    u = -√weight (φ - level) B/|B|. The discount makes this fade to zero with B, and so defined at rest.
+
+    `level`, `weights` and `threshold` are parameters, which `requires_grad_()` makes trainable. Leading axes
+    make a batch of controllers, one for each state of a batch.
+
+    Args:
+        functions: The k eigenfunctions, with their inputs fitted.
+        level: The value to reach: one number or (..., k). It must be zero where the eigenvalue is not.
+        weights: One number or (..., k).
+        limit: The greatest length of the input.
+        threshold: Coast while a unit of input would change φ more slowly than this. For the Jacobi integral
+            that rate is twice the speed. The input fades in between 0.9 and 1.1 times the threshold.
+        discount: Per step, below 1.
+        dt: The step. The default is that of the eigenfunctions' data.
+    """
+
+    _gate_width = 0.4
+
+    def __init__(
+        self,
+        functions: Eigenfunctions,
+        level: Array = 0.0,
+        weights: Array = 1.0,
+        limit: float | None = None,
+        threshold: Array = 0.0,
+        discount: float = 0.999,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__(functions, weights, limit, threshold, dt)
+        check_positive(discount, "discount")
+        if discount >= 1:
+            raise ArgumentError(f"discount must be below 1, or no gain exists at rest; got {discount}.")
+        self.level, self.discount = _setting(level, "level", len(functions)), discount
+        self._batch = broadcast_batch(level=self.level.shape[:-1], the_others=self._batch)
+        if (self.level @ functions.generator.double().T).any():
+            raise ArgumentError("Only an invariant can rest away from zero. Set the others' level to 0.")
+
+    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        root = self.discount**0.5
+        A, error = root * self._transition(), values - self.level
+        if len(A) == 1:  # the Riccati equation is then a quadratic, solved in the form that is finite at rest
+            b, a, q = root * B[..., 0, :], A[0, 0], self.weights[..., 0]
+            reach = b.square().sum(-1)
+            middle = 1 - a * a - q * reach
+            P = 2 * q / (middle + (middle.square() + 4 * q * reach).sqrt())
+            return b * (-P * a * error[..., 0] / (1 + P * reach)).unsqueeze(-1), reach / (root * self.dt) ** 2
+        R = torch.eye(B.shape[-1]).to(B)
+        P = solve_dare(A, root * B, self.weights.diag_embed(), R)
+        pull = _times(P, error @ A.T)
+        push = _times(root * B.mT, pull)
+        u = -torch.linalg.solve(R + self.discount * B.mT @ P @ B, push.unsqueeze(-1)).squeeze(-1)
+        return u, push.square().sum(-1) / (pull.square().sum(-1) * (root * self.dt) ** 2 + _TINY)
+
+
+@register("local-lqr")
+class LocalLQR(EigenfunctionController):
+    """Arrives at an equilibrium and stays, on the eigenfunctions that were discovered around it.
+
+    It minimises Σ (Σ weights (φ - φ(target))² + |u|²). The Riccati equation is solved at the target alone,
+    and the input then pushes down the gradient of that cost-to-go at the actual state. With the state itself
+    as the dictionary, this is the ordinary LQR. Parameters and batches are as for `EigenfunctionLQR`.
+
+    Args:
+        functions: The k eigenfunctions, with their inputs fitted.
+        target: The state to reach, which must need no input to hold.
+        weights: One number or (..., k).
+        limit: The greatest length of the input.
+        threshold: Coast while thrust is less effective than this share, below 1, of the best that it can be.
+            That trades time for fuel.
+        dt: The step. The default is that of the eigenfunctions' data.
+    """
+
+    _gate_width = 1.5
+    target: Tensor
+
+    def __init__(
+        self,
+        functions: Eigenfunctions,
+        target: Array,
+        weights: Array = 1.0,
+        limit: float | None = None,
+        threshold: Array = 0.0,
+        dt: float | None = None,
+    ) -> None:
+        super().__init__(functions, weights, limit, threshold, dt)
+        point = as_tensor(target, "target").detach().double()
+        check_last_axis(point, "target", self.layout.labels)
+        check_finite(point, "target")
+        if point.ndim != 1 or (self.threshold >= 1).any():
+            raise ArgumentError("target must be one state, and threshold a share below 1.")
+        self.register_buffer("target", point.clone())
+        self._design: tuple[Tensor, ...] | None = None
+
+    def reset(self) -> None:
+        """Solve the Riccati equation again at the next call, with the weights as they are then."""
+        self._design = None
+
+    def _designed(self) -> tuple[Tensor, ...]:
+        A, (level, gradients) = self._transition(), self.functions.linearise(self.target)
+        B = self.dt * gradients @ self.functions.input_matrix
+        R = torch.eye(B.shape[-1]).to(B)
+        P = solve_dare(A, B, self.weights.diag_embed(), R)
+        inverse = torch.linalg.inv(R + B.T @ P @ B)
+        gain = inverse @ B.T @ P @ A
+        best = torch.linalg.eigvalsh(gain @ torch.linalg.solve(P, gain.mT))[..., -1]
+        return level, P @ A, inverse, P * best[..., None, None]
+
+    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        if self._design is None or (self.weights.requires_grad and torch.is_grad_enabled()):
+            self._design = self._designed()
+        level, PA, inverse, most = self._design
+        error = values - level
+        u = -_times(inverse, _times(B.mT, _times(PA, error)))
+        return u, u.square().sum(-1) / ((error * _times(most, error)).sum(-1) + _TINY)

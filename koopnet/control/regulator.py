@@ -1,0 +1,183 @@
+"""LQR on a Koopman or LTI model."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from koopnet._arrays import Array, as_tensor, check_count, check_finite
+from koopnet._registry import register
+from koopnet.control.base import TargetController
+from koopnet.control.lqr import LQR, MOST_STEPS
+from koopnet.control.objective import Named, input_bounds
+from koopnet.control.riccati import check_discount
+from koopnet.errors import ArgumentError
+from koopnet.models import KoopmanModel
+
+
+class Regulator(NamedTuple):
+    """All that is fixed while the model, the weights and the target are. Several may be stacked.
+
+    Attributes:
+        x: The state to hold, with its rotations on the identity's side.
+        z: Its lift.
+        u: The input that holds it.
+        A: The transition of the lifted error, under that input.
+        B: The input's effect there.
+        N: How that effect changes with the lifted error, shape (p, p × m).
+        Q: The weight on the lifted error.
+        R: The weight on the input's change.
+        K: The gain at the target. Zero if the gain depends on the state, as it is then not used.
+    """
+
+    x: Tensor
+    z: Tensor
+    u: Tensor
+    A: Tensor
+    B: Tensor
+    N: Tensor
+    Q: Tensor
+    R: Tensor
+    K: Tensor
+
+
+@register("lqr")
+class LQRController(TargetController):
+    """u = u(target) - K (z - z(target)), for the lifted state z. It is the same for q and -q.
+
+    K is the LQR gain of the model at the target. It is solved again whenever the target, the model or the
+    weights change, and gradients reach all three.
+
+    Args:
+        model: A Koopman or LTI model, linear or bilinear.
+        weights: On the state's squared error, as for `Objective`; `input_weights` and `target` likewise.
+        input_limits: The input is clipped to these. LQR does not plan for them, as MPC does.
+        discount: The factor on each later step's cost. A model with a mode that neither decays nor answers to
+            the inputs, as a unit quaternion's length does not, needs one below 1 or a horizon.
+        horizon: Use the first gain of this many steps, in place of the infinite horizon's.
+        state_dependent: For a bilinear model, solve for K at every call, with the input's effect frozen at
+            the current z.
+        steady_input: u(target), if it is known. By default it is the model's own equilibrium, so an error in
+            the model leaves an offset.
+    """
+
+    model: KoopmanModel
+
+    def __init__(
+        self,
+        model: KoopmanModel,
+        weights: Named = 1.0,
+        input_weights: Named = 1.0,
+        target: Named = None,
+        input_limits: Named = None,
+        discount: float = 1.0,
+        horizon: int | None = None,
+        state_dependent: bool = False,
+        steady_input: Array = None,
+    ) -> None:
+        super().__init__(model, weights, input_weights, target)
+        if not isinstance(model, KoopmanModel) or model.delays:
+            raise ArgumentError(
+                f"LQR needs the matrices of a Koopman or LTI model, and a {type(model).__name__} has none. "
+                "Use the controller of type mpc, which takes any model."
+            )
+        if state_dependent and not model.bilinear:
+            raise ArgumentError("state_dependent needs a bilinear model: a linear one has a single gain.")
+        check_discount(discount)
+        if horizon is not None:
+            check_count(horizon, "horizon", most=min(MOST_STEPS, 10**8 // len(model.names) ** 2))
+        self._discount, self._horizon, self._state_dependent = discount, horizon, state_dependent
+        self._limits = None if input_limits is None else input_bounds(self.signature, input_limits)
+        self._steady_input = None if steady_input is None else self._checked_input(steady_input)
+        self._kept: _Kept | None = None
+
+    @property
+    def state_dependent(self) -> bool:
+        """Whether every call solves a Riccati equation."""
+        return self._state_dependent
+
+    def reset(self) -> None:
+        """Solve for the gain now, so that the first call is as quick as the rest."""
+        self.regulator()
+
+    def retarget(self) -> None:
+        self._kept = None
+
+    def steady(self) -> tuple[Tensor, Tensor]:
+        if self._steady_input is None:
+            return super().steady()
+        x = self.objective.target.double()
+        return x * self.layout.signs(x), self._steady_input.to(x)
+
+    def regulator(self) -> Regulator:
+        """The gain and what it was solved from."""
+        tensors = [*self.parameters(), *self.buffers()]
+        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+        stamp = [(t.data_ptr(), t.requires_grad, 0 if t.is_inference() else t._version) for t in tensors]
+        kept = self._kept
+        if kept is None or kept.stamp != stamp or recording > kept.recorded:
+            kept = self._kept = _Kept(self._solve(), stamp, recording)
+        return kept.regulator
+
+    def act(self, x: Tensor) -> Tensor:
+        regulator = self.regulator()
+        return self.feedback(regulator, self.lift(self.aligned(x, regulator.x))).to(x)
+
+    def aligned(self, x: Tensor, target: Tensor) -> Tensor:
+        """x on the manifold, with its rotations on the side of `target`."""
+        x = self.layout.project(x.to(target))
+        return x * self.layout.signs(x, target)
+
+    def lift(self, x: Tensor) -> Tensor:
+        """The model's z, in float64."""
+        return self.model.lift(x.to(self.model._like)).double()
+
+    def feedback(self, regulator: Regulator, z: Tensor) -> Tensor:
+        """The inputs (..., m) for lifted states (..., p)."""
+        error, K = z - regulator.z, regulator.K
+        if self._state_dependent:
+            change = (error.unsqueeze(-2) @ regulator.N).squeeze(-2).unflatten(-1, regulator.B.shape[-2:])
+            K = self._gain(regulator.A, regulator.B + change, regulator.Q, regulator.R)
+        u = regulator.u - (K @ error.unsqueeze(-1)).squeeze(-1)
+        return u if self._limits is None else u.clamp(*(limit.to(u) for limit in self._limits))
+
+    def _solve(self) -> Regulator:
+        x, u = self.steady()
+        self.model.warn_if_outside(x, u.new_zeros(0, len(u)))
+        A, B, N = (matrix.double() for matrix in (self.model.A, self.model.B, self.model.N))
+        z = self.lift(x)
+        varies = z.new_tensor([name != "1" for name in self.model.names])[:, None]  # a constant has no error
+        A, B = varies * (A + torch.tensordot(u, N, 1)) * varies.T, varies * (B + (N @ z).T)
+        N = (varies * N).permute(2, 1, 0).flatten(1)
+        Q, R = self.objective.Q(len(z)).double(), self.objective.R().double()
+        K = torch.zeros_like(B.T) if self._state_dependent else self._gain(A, B, Q, R)
+        return Regulator(x, z, u, A, B, N, Q, R, K)
+
+    def _gain(self, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
+        K = LQR(Q, R, self._horizon, self._discount)(A, B, self.model.names).K
+        return K if self._horizon is None else K[..., 0, :, :]
+
+    def _checked_input(self, value: Array) -> Tensor:
+        u, size = as_tensor(value, "steady_input").detach().double(), len(self.signature.inputs)
+        check_finite(u, "steady_input")
+        if u.shape not in ((), (size,)):
+            raise ArgumentError(f"steady_input must be one number or {size}; got {u.tolist()!r:.80}.")
+        return u.expand(size).clone()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_kept": None}
+
+
+class _Kept:
+    """A regulator, what its tensors were when it was solved, and whether its graph is still there."""
+
+    def __init__(self, regulator: Regulator, stamp: list[tuple[int, bool, int]], recorded: bool) -> None:
+        freed: list[bool] = []
+        self.regulator, self.stamp, self._recorded, self._freed = regulator, stamp, recorded, freed
+        for tensor in regulator:
+            if tensor.requires_grad:
+                tensor.register_hook(lambda _: freed.append(True))  # a backward pass frees the graph
+
+    @property
+    def recorded(self) -> bool:
+        return self._recorded and not self._freed

@@ -1,0 +1,90 @@
+"""The same task by constant-gain LQR on an LTI model and on an EDMD model, each tuned on the task itself."""
+
+from contextlib import suppress
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from koopnet.control.eigenfunction import limit_norm
+from koopnet.control.lqr import LQR
+from koopnet.data import Trajectories
+from koopnet.errors import SolverError
+from koopnet.experiments.three_body.fleet import COARSE, Fleet, Law
+from koopnet.experiments.three_body.identify import DiscoverySettings, near, record
+from koopnet.experiments.three_body.task import Outcome, Task
+from koopnet.models import KoopmanModel, LTIModel
+from koopnet.systems.three_body import ThreeBody
+
+_REGIONS = (0.01, 0.1)
+_WEIGHTS = np.logspace(-2, 3, 11).tolist()
+_DISCOUNTS = (0.9999, 0.99)  # below 1, since no input reaches the constant observable
+_FLIGHTS, _STEPS = 200, 20
+_GIVE_UP = 10_000.0  # m/s
+
+
+class _Design(NamedTuple):
+    kind: str
+    model: int
+    description: str
+    gain: Tensor
+
+
+def _datasets(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> dict[str, Trajectories]:
+    """Flights under random thrust: near the target at two scales, and the orbits about both bodies."""
+    target = task.equilibrium(system)
+    local = {
+        f"flights within {size:g} of the target": record(
+            system, near(target, size, _FLIGHTS), _STEPS, task.dt, task.thrust
+        )
+        for size in _REGIONS
+    }
+    orbits = discovery.model_copy(update={"dt": task.dt, "steps": 5 * _STEPS})
+    return local | {"orbits about both bodies": orbits.draw(system, _FLIGHTS, task.thrust)}
+
+
+@torch.no_grad()
+def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> dict[str, tuple[Outcome, str]]:
+    """For "lti" and "edmd", the best flight of a sweep over data and weights, and what gave it.
+
+    Both steer to `task.equilibrium`, since no constant gain can aim at an orbit. The best is the cheapest
+    that arrives, or else the one that stays nearest.
+    """
+    models: list[KoopmanModel] = []
+    designs: list[_Design] = []
+    for source, data in _datasets(system, task, discovery).items():
+        train, validation = (data.select(range(i, len(data), 2)) for i in range(2))
+        lti = LTIModel(data.signature).fit(train, ridge=0.0)
+        edmd = KoopmanModel(data.signature, discovery.library(system)).fit(train, validation, mode="once")
+        for kind, model in (("lti", lti), ("edmd", edmd)):
+            models.append(model)
+            for weight, discount in product(_WEIGHTS, _DISCOUNTS):
+                layer = LQR(weight * model.C.T @ model.C, np.eye(len(system.inputs)), discount=discount)
+                description = f"weight {weight:.3g}, discount {discount}, {source}"
+                with suppress(SolverError):  # a design with no stabilising gain drops out of the sweep
+                    designs.append(_Design(kind, len(models) - 1, description, layer(model.A, model.B).K))
+    goals = [model.lift(torch.from_numpy(task.equilibrium(system))) for model in models]
+
+    def laws(rows: np.ndarray) -> Law:
+        owners = torch.tensor([designs[row].model for row in rows])
+        groups = [
+            (i, owners == i, torch.stack([designs[row].gain for row in rows if designs[row].model == i]))
+            for i in owners.unique().tolist()
+        ]
+
+        def law(x: np.ndarray) -> np.ndarray:
+            states = torch.from_numpy(x).T
+            u = [gains @ (goals[i] - models[i].lift(states[own])).unsqueeze(-1) for i, own, gains in groups]
+            return limit_norm(torch.cat(u).squeeze(-1), task.thrust).T.numpy()
+
+        return law
+
+    fleet = Fleet(system, task, np.tile(task.start, (len(designs), 1)), COARSE, _GIVE_UP)
+    fleet.fly(laws, task.steps)
+    outcome, best = fleet.outcome(), {}
+    missed = ~task.arrived(outcome)
+    for row in np.lexsort((np.where(missed, outcome.distance, outcome.delta_v), missed)):
+        best.setdefault(designs[row].kind, (Outcome(*np.array(outcome)[:, row]), designs[row].description))
+    return dict(sorted(best.items()))

@@ -1,0 +1,201 @@
+"""The experiment: discover the Jacobi integral, make a schedule on it, and check and compare that."""
+
+from typing import Any, Self
+
+import numpy as np
+from pydantic import PositiveFloat, model_validator
+
+from koopnet._settings import Settings
+from koopnet.control.eigenfunction import EigenfunctionLQR
+from koopnet.control.schedule import Phase, Schedule
+from koopnet.errors import ArgumentError, ConfigError, warn
+from koopnet.experiments.config import Experiment
+from koopnet.experiments.folder import RunFolder
+from koopnet.experiments.seeds import derive, seeded
+from koopnet.experiments.three_body.baselines import baselines
+from koopnet.experiments.three_body.identify import DiscoverySettings, librations
+from koopnet.experiments.three_body.plan import Plan
+from koopnet.experiments.three_body.search import SearchSettings, search
+from koopnet.experiments.three_body.task import Outcome, Task
+from koopnet.experiments.three_body.verify import (
+    Flight,
+    RobustnessSettings,
+    fly_with_library,
+    fly_with_scipy,
+    judge,
+)
+from koopnet.models.eigenfunctions import Eigenfunctions
+from koopnet.report import orbits
+from koopnet.report.tables import table
+from koopnet.systems.three_body import ThreeBody
+
+_NAME = "controller"
+
+
+class Stage(Settings):
+    """One phase of a fixed schedule.
+
+    Attributes:
+        duration: How long it lasts.
+        level: The value at which to hold the discovered integral. None coasts.
+        weight: Of the integral's error, against 1 for the thrust. The gain is its square root.
+    """
+
+    duration: PositiveFloat
+    level: float | None = None
+    weight: PositiveFloat = 1.0
+
+
+class ThreeBodyExperiment(Experiment):
+    """`kind: three-body`: a planar transfer between solid bodies, by a fixed `schedule` or by a `search`.
+
+    Attributes:
+        mu: The mass ratio.
+        sizes: `distance`, `speed` and `radii`, as for `ThreeBody`. The Earth and the Moon need none.
+        task: What the transfer must do.
+        discovery: How the Jacobi integral is found.
+        schedule: Fixed phases.
+        onward: More fixed phases after those, which are flown and drawn but not judged.
+        search: The family of schedules to search instead.
+        robustness: The perturbed starts to report on.
+        baselines: Whether to try LQR on LTI and EDMD models too.
+    """
+
+    mu: PositiveFloat
+    sizes: dict[str, float | list[float]] = {}  # noqa: RUF012
+    task: Task
+    discovery: DiscoverySettings = DiscoverySettings()
+    schedule: list[Stage] = []  # noqa: RUF012
+    onward: list[Stage] = []  # noqa: RUF012
+    search: SearchSettings | None = None
+    robustness: RobustnessSettings = RobustnessSettings()
+    baselines: bool = True
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.search is None and all(stage.level is None for stage in self.schedule):
+            raise ValueError("Give a search, or a schedule in which some stage has a level.")
+        if self.search is not None and (self.schedule or self.onward):
+            raise ValueError("A search makes its own schedule. Remove schedule and onward, or search.")
+        if self.search is not None and (self.search.arrival is None) != (self.task.target == "moon"):
+            raise ValueError("search.arrival is needed for L4 and L5, and cannot be used for the Moon.")
+        return self
+
+    def plant(self) -> ThreeBody:
+        """The true plant."""
+        try:
+            return ThreeBody(self.mu, solid=True, **self.sizes)  # type: ignore[arg-type]
+        except (ArgumentError, TypeError) as failure:
+            raise ConfigError(f"mu and sizes: {failure}") from None
+
+    def check(self) -> None:
+        system = self.plant()
+        self.discovery.library(system)
+        if (system.altitudes(self.task.start) <= 0).any():
+            raise ConfigError(f"task.start, {list(self.task.start)}, is inside a body. Move it.")
+
+    def run(self, folder: RunFolder) -> dict[str, Any]:
+        system, task = self.plant(), self.task
+        with folder.progress("Discovering"), seeded(self.seed, "discovery"):
+            jacobi, discovery = self.discovery.jacobi(system, task.thrust)
+        folder.say(f"{jacobi}, from {discovery['library']} terms")
+        folder.save("jacobi", jacobi)
+        controller = self._controller(system, jacobi, folder)
+        folder.save(_NAME, controller)
+        with folder.progress("Verifying"):
+            flight = fly_with_scipy(system, controller, np.array(task.start), task.steps)
+            outcomes = {
+                "eigenfunction": fly_with_library(system, task, controller),
+                "eigenfunction-scipy": judge(system, task, flight.x, flight.u),
+            }
+            robustness = self.robustness.measure(system, task, controller, self._rng("robustness"))
+        if not all(map(task.met, outcomes.values())):
+            warn("The controller does not meet the task. Change its schedule, or widen or lengthen the search.")
+        flights = {name: self._figures(outcome) for name, outcome in outcomes.items()}
+        if self.baselines:
+            with folder.progress("Tuning the baselines"), seeded(self.seed, "baselines"):
+                for name, (outcome, design) in baselines(system, task, self.discovery).items():
+                    flights[name] = {**self._figures(outcome), "design": design}
+        _report(folder, flights, robustness)
+        folder.figure("zero-velocity", orbits.zero_velocity(system), _NAME)
+        self._draw(folder, system, controller, flight, "")
+        metrics = {"discovery": discovery, "flights": flights, "robustness": robustness}
+        return metrics | ({"onward": self._fly_onward(folder, system, jacobi)} if self.onward else {})
+
+    def _rng(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng(derive(self.seed, purpose))
+
+    def fixed(self, jacobi: Eigenfunctions, stages: list[Stage]) -> Schedule:
+        """The controller of these stages."""
+
+        def law(stage: Stage) -> EigenfunctionLQR | None:
+            if stage.level is None:
+                return None
+            return EigenfunctionLQR(jacobi, stage.level, stage.weight, self.task.thrust, dt=self.task.dt)
+
+        return Schedule([Phase(law(stage), stage.duration) for stage in stages])
+
+    def _controller(self, system: ThreeBody, jacobi: Eigenfunctions, folder: RunFolder) -> Schedule:
+        if self.search is None:
+            return self.fixed(jacobi, self.schedule)
+        arrival = None
+        if self.search.arrival is not None:
+            with seeded(self.seed, "librations"):
+                arrival = self.search.arrival, librations(system, self.task.equilibrium(system))
+            folder.say(f"About {self.task.target}:\n{arrival[1]}")
+        with folder.progress("Searching", self.search.generations + 1) as update:
+
+            def observe(generation: int, cost: float) -> None:
+                folder.board(_NAME).scalar("search/cost", cost, generation)
+                update(generation, f"best cost {cost:.4g} m/s")
+
+            plan = Plan(system, self.task, jacobi, self.search.burns, arrival)
+            return search(plan, self.search, self._rng("search"), observe)
+
+    def _figures(self, outcome: Outcome) -> dict[str, Any]:
+        verdicts = {"arrived": bool(self.task.arrived(outcome)), "met": bool(self.task.met(outcome))}
+        return {name: float(value) for name, value in outcome._asdict().items()} | verdicts
+
+    def _draw(self, folder: RunFolder, system: ThreeBody, controller: Schedule, flight: Flight, prefix: str) -> None:
+        names = [_describe(phase.controller) for phase in controller.phases] + ["coast"]
+        stretches = [(names[index], flight.phase == index) for index in np.unique(flight.phase)]
+        title = "Onward, by energy alone" if prefix else f"Transfer to {self.task.target.replace('moon', 'the Moon')}"
+        folder.figure(f"{prefix}path", orbits.path(system, flight.x, stretches, title), _NAME)
+        folder.figure(f"{prefix}history", orbits.history(system, flight.x, flight.u, self.task.dt, title), _NAME)
+
+    def _fly_onward(self, folder: RunFolder, system: ThreeBody, jacobi: Eigenfunctions) -> dict[str, Any]:
+        """The nearest pass of L4 and of L5, and the speed there in m/s."""
+        stages = self.schedule + self.onward
+        controller, steps = self.fixed(jacobi, stages), round(sum(s.duration for s in stages) / self.task.dt)
+        flight, passes = fly_with_scipy(system, controller, np.array(self.task.start), steps), {}
+        self._draw(folder, system, controller, flight, "onward-")
+        for name, point in zip(("L4", "L5"), system.lagrange_points()[3:], strict=True):
+            errors = np.linalg.norm((flight.x - point).reshape(-1, 2, 2), axis=-1)
+            distance, speed = (errors[errors[:, 0].argmin()] * [1, system.speed]).tolist()
+            folder.say(f"Onward, it passes {distance:.3g} from {name} at {speed:.3g} m/s.")
+            passes[name] = {"distance": distance, "speed": speed}
+        return passes
+
+
+def _describe(controller: Any) -> str:
+    if isinstance(controller, EigenfunctionLQR):
+        return f"steer to C = {float(controller.level):.4f}"
+    return "coast" if controller is None else "local LQR"
+
+
+def _report(folder: RunFolder, flights: dict[str, Any], robustness: dict[str, Any]) -> None:
+    rows = []
+    for name, flight in flights.items():
+        verdict = "met" if flight["met"] else "over budget" if flight["arrived"] else "missed"
+        rows.append([name, f"{flight['delta_v']:.2f}", flight["distance"], f"{flight['altitude']:.0f}", verdict])
+        folder.board(name).scalar("transfer/delta_v", flight["delta_v"])
+        folder.board(name).scalar("transfer/distance", flight["distance"])
+    header = ["controller", "Δv (m/s)", "furthest", "lowest (km)", "task"]
+    folder.console.print(table("From the nominal start", header, rows))
+    rows = [
+        [size, f"{found['success']:.0%}", f"{found['arrived']:.0%}", *(f"{v:.2f}" for v in found["delta_v"].values())]
+        for size, found in robustness.items()
+    ]
+    header = ["error", "met", "arrived", "least Δv", "median Δv", "most Δv"]
+    if rows:
+        folder.console.print(table("From perturbed starts", header, rows))
