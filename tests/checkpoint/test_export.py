@@ -5,16 +5,21 @@ import subprocess
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import solve_discrete_are
 from scipy.optimize import lsq_linear
 
 import koopnet
 from koopnet.checkpoint.export import export_c
 from koopnet.cli import main
-from koopnet.control import Controller, LinearMPC, closed_loop
+from koopnet.control import Controller, LinearMPC, LQRController, closed_loop
+from koopnet.control.pose import DualQuaternionPD, PoseController, modified_signature
+from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import ArgumentError, OutputError
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import KoopmanModel, LTIModel
 from koopnet.observables import Encoder, Observables, Polynomial, RadialBasis, State, Trigonometric
+from koopnet.observables.pose import PosePowers
+from koopnet.systems import RigidBody
 
 pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"),
@@ -109,6 +114,44 @@ def test_learned_and_analytic_observables_and_a_target_are_exported(satellite, t
     assert_same_loop(satellite, controller, Compiled(controller, tmp_path), TUMBLING, 40, 0.001)
 
 
+def test_lqr_on_a_learned_encoder_matches_python_over_a_closed_loop(satellite, tumbles, tmp_path):
+    dictionary = Encoder(satellite.layout, 5, (24,)) + Polynomial(satellite.layout, 2)
+    model = KoopmanModel(tumbles[0].signature, dictionary, bilinear=True).fit(tumbles[0], ridge=1e-6)
+    weights, target = {"rate": 1, "attitude": 0.01}, {"attitude": [0.6, 0.8, 0, 0]}
+    controller = LQRController(model, weights, 100, target, 0.001, horizon=30)
+    compiled = Compiled(controller, tmp_path)
+    assert_same_loop(satellite, controller, compiled, TUMBLING, 80, 0.001)
+    assert compiled(TUMBLING * [-1, -1, -1, -1, 1, 1, 1]).tolist() == compiled(TUMBLING).tolist()
+
+
+def test_exported_lqr_has_scipys_gain_and_a_safe_input_within_its_limits(cart, tmp_path):
+    A, B = cart.state_space()[:2]
+    P = solve_discrete_are(A, B, np.eye(2), np.eye(1))
+    K = np.linalg.solve(1 + B.T @ P @ B, B.T @ P @ A)
+    controller = LQRController(cart, target=[2, 0], input_limits={"min": 0.25, "max": 3})
+    compiled = Compiled(controller, tmp_path)
+    for x in np.random.default_rng(0).normal(size=(20, 2)):
+        np.testing.assert_allclose(compiled(x), np.clip(-K @ (x - [2, 0]), 0.25, 3), atol=1e-9)
+    status, u = compiled.step([np.nan, 0])
+    assert (status, u.tolist()) == (1, [0.25])
+
+
+def test_pose_control_is_exported_around_lqr_and_nothing_else(tmp_path):
+    body = RigidBody(2.0, [1.0, 1.5, 2.0])
+    signature, u = modified_signature(body, 0.1), random_inputs(200, 1, 6, 1.0)
+    x = body.simulate(random_states(body.layout, 200, {"rate": 0.5, "velocity": 0.5}), u, 0.1, method="rk4")
+    data = Trajectories(signature, x, body.modified_input(x[:, :-1], u))
+    model = KoopmanModel(signature, PosePowers(body.layout, 2)).fit(data)
+    target = {"pose_attitude": [0.6, 0, 0.8, 0], "pose_position": [1, 2, -1]}
+    controller = PoseController(LQRController(model, horizon=30), body.mass, body.inertia, target)
+    loops = (controller, Compiled(controller, tmp_path))
+    python, c = (closed_loop(body, each, x[0, 0].numpy(), 30, method="rk4").u for each in loops)
+    assert np.abs(python).max() > 0.1
+    np.testing.assert_allclose(c, python, atol=1e-9, rtol=0)
+    with pytest.raises(ArgumentError, match="around DualQuaternionPD"):
+        export_c(PoseController(DualQuaternionPD(signature, 1, 1), body.mass, body.inertia), "c", tmp_path)
+
+
 @pytest.mark.parametrize(
     ("weight", "low", "high"),
     [
@@ -178,12 +221,15 @@ class Special(Observables):
 
 def test_what_cannot_be_exported_is_refused_by_name(cart, tmp_path):
     special = KoopmanModel(cart.signature, State(cart.layout) + Special(cart.layout))
+    bilinear = KoopmanModel(cart.signature, State(cart.layout), bilinear=True)
     for controller, message in [
         (LTIModel(cart.signature), "LTIModel .* not a controller"),
         (koopnet.load("attitude-slew"), r"NonlinearMPC \(type: mpc\)"),
         (LinearMPC(cart, state_limits=1.0), "state_limits"),
         (LinearMPC(cart, input_rate_limits=1.0), "input_rate_limits"),
         (LinearMPC(special), "Special: it uses torch's erf"),
+        (LQRController(special, horizon=5), "Special: it uses torch's erf"),
+        (LQRController(bilinear, state_dependent=True), "state_dependent"),
     ]:
         with pytest.raises(ArgumentError, match=message):
             export_c(controller, "c", tmp_path)

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from koopnet._program import Program, Untraceable, trace
 from koopnet._registry import recipe
 from koopnet.checkpoint.export import syntax
-from koopnet.control import Controller, LinearMPC
+from koopnet.control import Controller, LinearMPC, LQRController
+from koopnet.control.pose import PoseController
 from koopnet.errors import ArgumentError
 from koopnet.observables import Observables
 
@@ -46,7 +47,27 @@ def law_of(controller: object) -> Law:
         )
     if type(controller) is LinearMPC:
         return _predictive(controller)
+    if type(controller) is LQRController:
+        return _feedback(controller, controller)
+    if type(controller) is PoseController:
+        if type(controller.controller) is LQRController:
+            return _feedback(controller, controller.controller)
+        raise ArgumentError(
+            f"Cannot export {_named(controller)} around {_named(controller.controller)}. It exports around "
+            "constant-gain LQR only."
+        )
     raise ArgumentError(f"Cannot export {_named(controller)}. {_EXPORTABLE}.")
+
+
+def _feedback(controller: LQRController | PoseController, lqr: LQRController) -> Law:
+    if lqr.state_dependent:
+        raise ArgumentError(
+            "Cannot export this LQRController: with state_dependent, it solves a Riccati equation at every "
+            f"step. {_EXPORTABLE}."
+        )
+    held = lqr.regulator().x  # solved here, so that the trace meets the gain as numbers
+    safe = controller.act(held if controller is lqr else torch.tensor(controller.target))
+    return Law("LQR with a constant gain", "feedback", _traced(controller, controller.act), safe.numpy(), {})
 
 
 def _predictive(controller: LinearMPC) -> Law:
