@@ -69,7 +69,11 @@ def episodes_of(
             continue
         later = _later_times(times[-1], end, row_times, inputs, dt, slack) if forecast else times[-1:]
         note(samples.name, "Filled {n} samples that had no states, by interpolation", _unseen(states, times))
-        note(samples.name, "Filled {n} samples that had no inputs, with the last ones", _unseen(inputs, times[:-1]))
+        note(
+            samples.name,
+            "Filled {n} samples that had no inputs, with the last ones",
+            _unseen(inputs, times[:-1]),
+        )
         x = np.concatenate([channel.at(times, slack) for channel in states], -1)
         measured = np.all([_distances(channel, times) <= 0.1 * dt for channel in states], 0)
         yield Episode(times, x, _inputs(inputs, times, slack), _inputs(inputs, later, slack), measured)
@@ -102,7 +106,9 @@ def _unseen(channels: Sequence[Channel], times: np.ndarray) -> int:
 
 
 def _inputs(channels: Sequence[Channel], times: np.ndarray, slack: float) -> np.ndarray:
-    return np.concatenate([np.empty((len(times) - 1, 0)), *(each.held(times, slack) for each in channels)], -1)
+    return np.concatenate(
+        [np.empty((len(times) - 1, 0)), *(each.held(times, slack) for each in channels)], -1
+    )
 
 
 def _even_times(t: np.ndarray, step: float, dt: float) -> np.ndarray | None:
@@ -118,7 +124,10 @@ def _even_times(t: np.ndarray, step: float, dt: float) -> np.ndarray | None:
     # A clock printed with few digits, such as 30 Hz in milliseconds, is off by up to its last digit.
     for digit in 10.0 ** np.floor(np.log10(step / 2.4) - np.arange(2)):
         places = (t - t[0]) / digit
-        if np.abs(places - places.round()).max() < 1e-3 and np.ptp(np.diff(t) - counts * fitted) < 1.01 * digit:
+        if (
+            np.abs(places - places.round()).max() < 1e-3
+            and np.ptp(np.diff(t) - counts * fitted) < 1.01 * digit
+        ):
             tolerance = max(tolerance, 1.01 * digit)
     drift = abs(fitted - dt / stride) * index[-1] - 1e-3 * (t[-1] - t[0])
     if max(drift, np.abs(t - t[0] - index * fitted).max()) > tolerance:
