@@ -7,6 +7,8 @@ from koopnet.control.loop import ClosedLoop, closed_loop
 from koopnet.control.lqr import LQR, LQRSolution
 from koopnet.control.mpc import MPC, solve_mpc
 from koopnet.control.nonlinear_mpc import NonlinearMPC
+from koopnet.control.objective import Objective
+from koopnet.control.pose import DualQuaternionPD, PoseController
 from koopnet.control.problem import MPCSolution
 from koopnet.control.regulator import LQRController
 from koopnet.control.riccati import solve_dare
@@ -19,6 +21,7 @@ __all__ = [
     "Beyond",
     "ClosedLoop",
     "Controller",
+    "DualQuaternionPD",
     "EigenfunctionLQR",
     "Event",
     "LQRController",
@@ -27,7 +30,9 @@ __all__ = [
     "LocalLQR",
     "MPCSolution",
     "NonlinearMPC",
+    "Objective",
     "Phase",
+    "PoseController",
     "Schedule",
     "Status",
     "Within",

@@ -74,6 +74,14 @@ class TargetController(Controller):
         super().__init__(model.signature)
         self.model = model
         self.objective = Objective(model.signature, weights, input_weights, target)
+        self._check_model()
+
+    def _check_model(self) -> None:
+        if self.model.delays:
+            raise ArgumentError(
+                f"The model reads {self.model.delays} earlier samples, which this controller does not keep. "
+                "Build the controller with `koopnet control`, which adds the history."
+            )
 
     @property
     def target(self) -> Any:
@@ -93,3 +101,6 @@ class TargetController(Controller):
     def steady(self) -> tuple[Tensor, Tensor]:
         """The model's equilibrium at the target: a state (n,), and the input (m,) that holds it."""
         return equilibrium(self.model, self.objective)[:2]
+
+    def _warn_if_outside(self, x: Tensor) -> None:
+        self.model.warn_if_outside(x, x.new_zeros(0, len(self.signature.inputs)))

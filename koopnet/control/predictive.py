@@ -70,7 +70,6 @@ class PredictiveController(TargetController):
         terminal_steps: int = 100,
     ) -> None:
         super().__init__(model, weights, input_weights, target)
-        self._check_model()
         check_count(horizon, "horizon", most=min(1000, MOST_VARIABLES // len(self.signature.inputs)))
         check_count(terminal_steps, "terminal_steps", least=0, most=10_000)
         self._horizon, self._terminal_steps = horizon, terminal_steps
@@ -158,13 +157,6 @@ class PredictiveController(TargetController):
             u.register_hook(memory.detach)  # a backward pass frees the graph that the memory belongs to
         return u
 
-    def _check_model(self) -> None:
-        if self.model.delays:
-            raise ArgumentError(
-                f"The model reads {self.model.delays} earlier samples, which this controller does not keep. "
-                "Build the controller with `koopnet control`, which adds the history."
-            )
-
     def _features(self, x: Tensor, target: Tensor) -> Tensor:  # noqa: ARG002
         """What `_plan` reads of states (..., n). It is the same for q and -q."""
         x = self.layout.project(x)
@@ -215,9 +207,6 @@ class PredictiveController(TargetController):
         memory = self._memory
         memory.batch, memory.values, memory.solver = tuple(x.shape[:-1]), {}, RecedingSolver(self.horizon)
         self._warn_if_outside(x)
-
-    def _warn_if_outside(self, x: Tensor) -> None:
-        self.model.warn_if_outside(x, x.new_zeros(0, len(self.signature.inputs)))
 
     def _build_design(self) -> Design:
         steady = equilibrium(self.model, self.objective)

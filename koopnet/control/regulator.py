@@ -1,4 +1,4 @@
-"""LQR on a Koopman or LTI model."""
+"""LQR on a model: in its lifted state if it has one, and otherwise linearised at the target."""
 
 from typing import Any, NamedTuple
 
@@ -8,11 +8,12 @@ from torch import Tensor
 from koopnet._arrays import Array, as_tensor, check_count, check_finite
 from koopnet._registry import register
 from koopnet.control.base import TargetController
+from koopnet.control.linearise import linearise
 from koopnet.control.lqr import LQR, MOST_STEPS
 from koopnet.control.objective import Named, input_bounds
 from koopnet.control.riccati import check_discount
 from koopnet.errors import ArgumentError
-from koopnet.models import KoopmanModel
+from koopnet.models import KoopmanModel, Model
 
 
 class Regulator(NamedTuple):
@@ -49,7 +50,7 @@ class LQRController(TargetController):
     weights change, and gradients reach all three.
 
     Args:
-        model: A Koopman or LTI model, linear or bilinear.
+        model: Any model. One that is not a Koopman or LTI model is linearised at the target, with z = x.
         weights: On the state's squared error, as for `Objective`; `input_weights` and `target` likewise.
         input_limits: The input is clipped to these. LQR does not plan for them, as MPC does.
         discount: The factor on each later step's cost. A model with a mode that neither decays nor answers to
@@ -61,11 +62,9 @@ class LQRController(TargetController):
             the model leaves an offset.
     """
 
-    model: KoopmanModel
-
     def __init__(
         self,
-        model: KoopmanModel,
+        model: Model,
         weights: Named = 1.0,
         input_weights: Named = 1.0,
         target: Named = None,
@@ -76,20 +75,17 @@ class LQRController(TargetController):
         steady_input: Array = None,
     ) -> None:
         super().__init__(model, weights, input_weights, target)
-        if not isinstance(model, KoopmanModel) or model.delays:
-            raise ArgumentError(
-                f"LQR needs the matrices of a Koopman or LTI model, and a {type(model).__name__} has none. "
-                "Use the controller of type mpc, which takes any model."
-            )
-        if state_dependent and not model.bilinear:
-            raise ArgumentError("state_dependent needs a bilinear model: a linear one has a single gain.")
+        if state_dependent and not (isinstance(model, KoopmanModel) and model.bilinear):
+            raise ArgumentError("state_dependent needs a bilinear Koopman model. Fit one, or leave it out.")
+        self._names = model.names if isinstance(model, KoopmanModel) else self.layout.labels
         check_discount(discount)
         if horizon is not None:
-            check_count(horizon, "horizon", most=min(MOST_STEPS, 10**8 // len(model.names) ** 2))
+            check_count(horizon, "horizon", most=min(MOST_STEPS, 10**8 // len(self._names) ** 2))
         self._discount, self._horizon, self._state_dependent = discount, horizon, state_dependent
         self._limits = None if input_limits is None else input_bounds(self.signature, input_limits)
         self._steady_input = None if steady_input is None else self._checked_input(steady_input)
         self._kept: _Kept | None = None
+        self._started = False
 
     @property
     def state_dependent(self) -> bool:
@@ -98,6 +94,7 @@ class LQRController(TargetController):
 
     def reset(self) -> None:
         """Solve for the gain now, so that the first call is as quick as the rest."""
+        self._started = False
         self.regulator()
 
     def retarget(self) -> None:
@@ -121,6 +118,9 @@ class LQRController(TargetController):
 
     def act(self, x: Tensor) -> Tensor:
         regulator = self.regulator()
+        if not self._started:
+            self._started = True
+            self._warn_if_outside(x)
         return self.feedback(regulator, self.lift(self.aligned(x, regulator.x))).to(x)
 
     def aligned(self, x: Tensor, target: Tensor) -> Tensor:
@@ -130,7 +130,7 @@ class LQRController(TargetController):
 
     def lift(self, x: Tensor) -> Tensor:
         """The model's z, in float64."""
-        return self.model.lift(x.to(self.model._like)).double()
+        return self.model.lift(x.to(self.model._like)).double() if isinstance(self.model, KoopmanModel) else x
 
     def feedback(self, regulator: Regulator, z: Tensor) -> Tensor:
         """The inputs (..., m) for lifted states (..., p)."""
@@ -143,18 +143,25 @@ class LQRController(TargetController):
 
     def _solve(self) -> Regulator:
         x, u = self.steady()
-        self.model.warn_if_outside(x, u.new_zeros(0, len(u)))
-        A, B, N = (matrix.double() for matrix in (self.model.A, self.model.B, self.model.N))
+        self._warn_if_outside(x)
         z = self.lift(x)
-        varies = z.new_tensor([name != "1" for name in self.model.names])[:, None]  # a constant has no error
-        A, B = varies * (A + torch.tensordot(u, N, 1)) * varies.T, varies * (B + (N @ z).T)
-        N = (varies * N).permute(2, 1, 0).flatten(1)
+        A, B, N = self._matrices(x, z, u)
         Q, R = self.objective.Q(len(z)).double(), self.objective.R().double()
         K = torch.zeros_like(B.T) if self._state_dependent else self._gain(A, B, Q, R)
         return Regulator(x, z, u, A, B, N, Q, R, K)
 
+    def _matrices(self, x: Tensor, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B and N of a `Regulator`."""
+        if not isinstance(self.model, KoopmanModel):
+            _, A, B = linearise(self.model, x, u)
+            return A, B, A.new_zeros(len(A), 0)
+        A, B, N = (matrix.double() for matrix in (self.model.A, self.model.B, self.model.N))
+        varies = z.new_tensor([name != "1" for name in self._names])[:, None]  # a constant has no error
+        A, B = varies * (A + torch.tensordot(u, N, 1)) * varies.T, varies * (B + (N @ z).T)
+        return A, B, (varies * N).permute(2, 1, 0).flatten(1)
+
     def _gain(self, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> Tensor:
-        K = LQR(Q, R, self._horizon, self._discount)(A, B, self.model.names).K
+        K = LQR(Q, R, self._horizon, self._discount)(A, B, self._names).K
         return K if self._horizon is None else K[..., 0, :, :]
 
     def _checked_input(self, value: Array) -> Tensor:

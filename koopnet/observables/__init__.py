@@ -6,10 +6,12 @@ from koopnet.observables.elementary import Constant, Polynomial, State, Trigonom
 from koopnet.observables.encoder import Encoder
 from koopnet.observables.harmonics import Harmonics
 from koopnet.observables.orbital import InverseDistance, OrbitalElements
+from koopnet.observables.pose import BodyPosition, PosePowers
 from koopnet.observables.radial import RadialBasis
 
 __all__ = [
     "Attitude41",
+    "BodyPosition",
     "Concat",
     "Constant",
     "Encoder",
@@ -18,6 +20,7 @@ __all__ = [
     "Observables",
     "OrbitalElements",
     "Polynomial",
+    "PosePowers",
     "Product",
     "RadialBasis",
     "RotationMatrix",
