@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from koopnet._arrays import Array, as_tensor, broadcast_batch, check_finite, check_last_axis, check_positive
 from koopnet._registry import register
+from koopnet.control._kept import Kept
 from koopnet.control.base import Controller
-from koopnet.control.riccati import solve_dare
+from koopnet.control.lqr import LQR
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
 from koopnet.models.eigenfunctions import Eigenfunctions
@@ -41,7 +42,12 @@ class EigenfunctionController(Controller):
     _gate_width: float
 
     def __init__(
-        self, functions: Eigenfunctions, weights: Array, limit: float | None, threshold: Array, dt: float | None
+        self,
+        functions: Eigenfunctions,
+        weights: Array,
+        limit: float | None,
+        threshold: Array,
+        dt: float | None,
     ) -> None:
         if not isinstance(functions, Eigenfunctions):
             raise ArgumentError(f"functions must be what discover returns; got a {type(functions).__name__}.")
@@ -128,18 +134,19 @@ class EigenfunctionLQR(EigenfunctionController):
     def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         root = self.discount**0.5
         A, error = root * self._transition(), values - self.level
-        if len(A) == 1:  # the Riccati equation is then a quadratic, solved in the form that is finite at rest
+        if len(A) == 1:  # the Riccati equation is then a quadratic, solved in the form that cancels nothing
             b, a, q = root * B[..., 0, :], A[0, 0], self.weights[..., 0]
             reach = b.square().sum(-1)
             middle = 1 - a * a - q * reach
-            P = 2 * q / (middle + (middle.square() + 4 * q * reach).sqrt())
+            both = middle.abs() + (middle.square() + 4 * q * reach).sqrt()
+            P = torch.where(middle > 0, 2 * q / both, both / (2 * reach + _TINY))
             return b * (-P * a * error[..., 0] / (1 + P * reach)).unsqueeze(-1), reach / (root * self.dt) ** 2
-        R = torch.eye(B.shape[-1]).to(B)
-        P = solve_dare(A, root * B, self.weights.diag_embed(), R)
+        gain, P = LQR(self.weights.diag_embed(), torch.eye(B.shape[-1]).to(B))(A, root * B)
         pull = _times(P, error @ A.T)
         push = _times(root * B.mT, pull)
-        u = -torch.linalg.solve(R + self.discount * B.mT @ P @ B, push.unsqueeze(-1)).squeeze(-1)
-        return u, push.square().sum(-1) / (pull.square().sum(-1) * (root * self.dt) ** 2 + _TINY)
+        return -_times(gain, error), push.square().sum(-1) / (
+            pull.square().sum(-1) * (root * self.dt) ** 2 + _TINY
+        )
 
 
 @register("local-lqr")
@@ -179,26 +186,18 @@ class LocalLQR(EigenfunctionController):
         if point.ndim != 1 or (self.threshold >= 1).any():
             raise ArgumentError("target must be one state, and threshold a share below 1.")
         self.register_buffer("target", point.clone())
-        self._design: tuple[Tensor, ...] | None = None
-
-    def reset(self) -> None:
-        """Solve the Riccati equation again at the next call, with the weights as they are then."""
-        self._design = None
+        self._design: Kept[tuple[Tensor, ...]] = Kept()
 
     def _designed(self) -> tuple[Tensor, ...]:
         A, (level, gradients) = self._transition(), self.functions.linearise(self.target)
         B = self.dt * gradients @ self.functions.input_matrix
         R = torch.eye(B.shape[-1]).to(B)
-        P = solve_dare(A, B, self.weights.diag_embed(), R)
-        inverse = torch.linalg.inv(R + B.T @ P @ B)
-        gain = inverse @ B.T @ P @ A
+        gain, P = LQR(self.weights.diag_embed(), R)(A, B)
         best = torch.linalg.eigvalsh(gain @ torch.linalg.solve(P, gain.mT))[..., -1]
-        return level, P @ A, inverse, P * best[..., None, None]
+        return level, P @ A, torch.linalg.inv(R + B.T @ P @ B), P * best[..., None, None]
 
     def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        if self._design is None or (self.weights.requires_grad and torch.is_grad_enabled()):
-            self._design = self._designed()
-        level, PA, inverse, most = self._design
+        level, PA, inverse, most = self._design.get(self, self._designed)
         error = values - level
         u = -_times(inverse, _times(B.mT, _times(PA, error)))
         return u, u.square().sum(-1) / ((error * _times(most, error)).sum(-1) + _TINY)

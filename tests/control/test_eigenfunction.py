@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -80,6 +82,11 @@ def test_at_rest_the_input_is_zero_and_its_gradient_finite():
     assert torch.autograd.gradcheck(controller, x)
 
 
+def test_a_growing_eigenfunction_has_an_input_at_rest_and_next_to_it():
+    u = EigenfunctionLQR(energy(0.5), limit=0.5)([[1.0, 0.0], [1.0, 1e-9], [1.0, -1e-9]])
+    assert u[:, 0] == pytest.approx([0, -0.5, 0.5])
+
+
 def test_a_threshold_coasts_at_low_speed_and_leaves_the_rest_alone():
     x = np.array([[1.0, 0.85], [1.0, -1.15]])
     gated, plain = (EigenfunctionLQR(energy(), 3.0, threshold=threshold)(x) for threshold in (1.0, 0.0))
@@ -90,6 +97,21 @@ def test_the_local_lqr_on_a_linear_plant_is_scipys():
     x = np.array([0.3, -0.2])
     expected = scipy_input(expm(0.05 * ROTATION), np.array([[0], [0.05]]), np.diag([2.0, 5.0]), x)
     assert LocalLQR(oscillation(), [0, 0], [2.0, 5.0])(x) == pytest.approx(expected)
+
+
+def test_the_local_lqr_follows_its_weights_through_training_and_copying():
+    controller, x = LocalLQR(oscillation(), [0, 0]), torch.tensor([0.3, -0.2], dtype=torch.float64)
+    with torch.inference_mode():
+        controller(x.clone())
+    controller(x.clone().requires_grad_()).sum().backward()
+    optimiser = torch.optim.SGD([controller.weights.requires_grad_()], lr=5.0)
+    for _ in range(2):
+        controller(x).sum().backward()
+    optimiser.step()
+    A, B, Q = expm(0.05 * ROTATION), np.array([[0], [0.05]]), np.diag(controller.weights.tolist())
+    assert np.abs(Q - np.eye(2)).max() > 0.1
+    for own in (copy.deepcopy(controller), controller):
+        assert own(x.numpy()) == pytest.approx(scipy_input(A, B, Q, x.numpy()))
 
 
 def test_coasting_when_thrust_is_ineffective_stops_an_oscillation_for_less():
