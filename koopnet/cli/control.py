@@ -21,7 +21,7 @@ _NUMBERS = {
     "terminal_steps": (int, "weight the last state by the cost of this many more steps (MPC default: 100)"),
     "iterations": (int, "linearisations per step (mpc; default: 1)"),
     "disturbance_gain": (float, "from 0 to 1; above 0, removes the offset from a constant disturbance (mpc)"),
-    "discount": (float, "the factor on each later step's cost (lqr)"),
+    "discount": (float, "the factor on each later step's cost (lqr; default: 1)"),
 }
 
 
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace FILE if it exists")
     parser.add_argument(
         "--type",
-        help="lqr, linear-mpc, or mpc, which takes any model (default: linear-mpc if it fits, else mpc)",
+        help="linear-mpc, or mpc or lqr, which take any model (default: linear-mpc if it fits, else mpc)",
     )
     for name, text in _NAMED.items():
         parser.add_argument(_flag(name), nargs="+", action="extend", metavar="[NAME=]VALUE", help=text)

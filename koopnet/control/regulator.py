@@ -50,14 +50,14 @@ class LQRController(TargetController):
     weights change, and gradients reach all three.
 
     Args:
-        model: Any model. One that is not a Koopman or LTI model is linearised at the target, with z = x.
+        model: A linear Koopman or LTI model gives z. Any other is linearised at the target, with z = x.
         weights: On the state's squared error, as for `Objective`; `input_weights` and `target` likewise.
         input_limits: The input is clipped to these. LQR does not plan for them, as MPC does.
         discount: The factor on each later step's cost. A model with a mode that neither decays nor answers to
             the inputs, as a unit quaternion's length does not, needs one below 1 or a horizon.
         horizon: Use the first gain of this many steps, in place of the infinite horizon's.
-        state_dependent: For a bilinear model, solve for K at every call, with the input's effect frozen at
-            the current z.
+        state_dependent: Use a bilinear model's own z, and solve for K at every call, with the input's effect
+            frozen at the current z.
         steady_input: u(target), if it is known. By default it is the model's own equilibrium, so an error in
             the model leaves an offset.
     """
@@ -77,7 +77,8 @@ class LQRController(TargetController):
         super().__init__(model, weights, input_weights, target)
         if state_dependent and not (isinstance(model, KoopmanModel) and model.bilinear):
             raise ArgumentError("state_dependent needs a bilinear Koopman model. Fit one, or leave it out.")
-        self._names = model.names if isinstance(model, KoopmanModel) else self.layout.labels
+        self._lifts = isinstance(model, KoopmanModel) and model.bilinear == state_dependent
+        self._names = self.layout.labels if self._lifted is None else self._lifted.names
         check_discount(discount)
         if horizon is not None:
             check_count(horizon, "horizon", most=min(MOST_STEPS, 10**8 // len(self._names) ** 2))
@@ -86,6 +87,11 @@ class LQRController(TargetController):
         self._steady_input = None if steady_input is None else self._checked_input(steady_input)
         self._kept: _Kept | None = None
         self._started = False
+
+    @property
+    def _lifted(self) -> KoopmanModel | None:
+        """The model, if the gain acts on its lifted state."""
+        return self.model if self._lifts and isinstance(self.model, KoopmanModel) else None
 
     @property
     def state_dependent(self) -> bool:
@@ -130,7 +136,7 @@ class LQRController(TargetController):
 
     def lift(self, x: Tensor) -> Tensor:
         """The model's z, in float64."""
-        return self.model.lift(x.to(self.model._like)).double() if isinstance(self.model, KoopmanModel) else x
+        return x if self._lifted is None else self._lifted.lift(x.to(self.model._like)).double()
 
     def feedback(self, regulator: Regulator, z: Tensor) -> Tensor:
         """The inputs (..., m) for lifted states (..., p)."""
@@ -152,10 +158,10 @@ class LQRController(TargetController):
 
     def _matrices(self, x: Tensor, z: Tensor, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A, B and N of a `Regulator`."""
-        if not isinstance(self.model, KoopmanModel):
+        if (model := self._lifted) is None:
             _, A, B = linearise(self.model, x, u)
             return A, B, A.new_zeros(len(A), 0)
-        A, B, N = (matrix.double() for matrix in (self.model.A, self.model.B, self.model.N))
+        A, B, N = (matrix.double() for matrix in (model.A, model.B, model.N))
         varies = z.new_tensor([name != "1" for name in self._names])[:, None]  # a constant has no error
         A, B = varies * (A + torch.tensordot(u, N, 1)) * varies.T, varies * (B + (N @ z).T)
         return A, B, (varies * N).permute(2, 1, 0).flatten(1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from koopnet._files import PathLike
 from koopnet.checkpoint import load
-from koopnet.control import Controller
+from koopnet.control import Controller, PoseController
 from koopnet.errors import ArgumentError
 from koopnet.experiments.components import build
 from koopnet.models import KoopmanModel, Model
@@ -36,6 +36,12 @@ def design_controller(
         )
         say(f"With no input limits given, they are the range of the training data: {', '.join(spans)}.")
         defaults["input_limits"] = {"min": seen[0].tolist(), "max": seen[1].tolist()}
-    controller = build({"type": kind, **defaults, **options}, Controller, kind, model=model)
+    spec = {"type": kind, **defaults, **options}
+    if isinstance(loaded, PoseController):  # its model takes the modified input, and the plant a wrench
+        target = spec.pop("target", None)
+        inner = build(spec, Controller, kind, model=model)
+        controller: Controller = PoseController(inner, loaded.body.mass, loaded.body.inertia, target)
+    else:
+        controller = build(spec, Controller, kind, model=model)
     controller.reset()  # solves for all that is fixed, so a design that cannot work fails before it is saved
     return controller

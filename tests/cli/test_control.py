@@ -3,7 +3,7 @@ import pytest
 
 import koopnet
 from koopnet.cli import main
-from koopnet.control import LinearMPC, NonlinearMPC
+from koopnet.control import LinearMPC, NonlinearMPC, closed_loop
 
 X = np.array([0.6, 0.8, 0, 0, 0.02, -0.01, 0])
 
@@ -42,6 +42,12 @@ def test_a_linear_model_gets_linear_mpc_within_the_inputs_that_it_saw(out):
     assert control("attitude-detumble", out, "--weights rate=1") == 0
     assert isinstance(controller := koopnet.load(out), LinearMPC)
     assert 0.00099 < -controller(X)[0] <= 0.001
+
+
+def test_lqr_on_a_bilinear_model_turns_the_satellite(out, satellite):
+    assert control("attitude", out, "--type lqr --input-weights 1000") == 0
+    x = closed_loop(satellite, koopnet.load(out), X, 250, method="midpoint").x
+    assert x[-1] == pytest.approx([1, 0, 0, 0, 0, 0, 0], abs=2e-3)
 
 
 def test_an_existing_file_is_kept_unless_asked(out, capsys):

@@ -36,6 +36,14 @@ def test_controllers_are_saved_and_scored_side_by_side(tmp_path, satellite):
     assert "closed_loop/cost" in tags[0]
 
 
+def test_lqr_on_a_learned_model_costs_what_it_does_on_the_plant(tmp_path):
+    lqr = {"type": "lqr", "model": ["bilinear", "plant"], "input_weights": 1000.0}
+    config = load_config("attitude-slew", SMALL | {"controllers": {"lqr": lqr}})
+    assert run(config, tmp_path, quiet=True)["controllers"]["lqr-bilinear"]["cost_ratio"] == pytest.approx(
+        1, abs=1e-3
+    )
+
+
 def test_a_run_has_settled_only_once_it_stays_within_tolerance():
     objective = Objective(Signature(StateLayout.plain(["x"]), ["u"], 0.5))
     x = torch.tensor([[3, 0, 2, 0, 0], [0, 0, 0, 0, 0], [0, 0, 0, 0, 2.0]], dtype=torch.float64)[..., None]
