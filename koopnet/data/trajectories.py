@@ -12,7 +12,10 @@ from koopnet.geometry import Signature
 
 
 class History(NamedTuple):
-    """The d samples before a start, oldest first: states (..., d, n) and their inputs (..., d, m)."""
+    """The d samples before a start, oldest first: states (..., d, n) and their inputs (..., d, m).
+
+    Rows from before the episode began are NaN.
+    """
 
     x: Tensor
     u: Tensor
@@ -108,33 +111,40 @@ class Trajectories:
         """These episodes alone."""
         return self.from_episodes(self.signature, (self[episode] for episode in episodes))
 
-    def starts(self, horizon: int, stride: int = 1, delays: int = 0) -> Tensor:
-        """Rows of `x`, every `stride`, with `delays` samples before and `horizon` after in one episode."""
+    def starts(self, horizon: int, stride: int = 1) -> Tensor:
+        """Rows of `x`, every `stride`, with `horizon` more samples in their episode."""
         check_count(horizon, "horizon")
         check_count(stride, "stride")
-        check_count(delays, "delays", least=0)
-        counts = ((self.lengths - horizon - delays - 1) // stride + 1).clamp(min=0)
+        counts = ((self.lengths - horizon - 1) // stride + 1).clamp(min=0)
         if not counts.any():
             raise DataError(
-                f"No episode has the {horizon + delays + 1} samples that a horizon of {horizon} with "
-                f"{delays} delays needs; the longest has {int(self.lengths.max())}. Shorten one of them."
+                f"No episode has the {horizon + 1} samples that a horizon of {horizon} needs; the longest "
+                f"has {int(self.lengths.max())}. Shorten the horizon."
             )
-        origin = self.first_rows + delays - stride * (counts.cumsum(0) - counts)
+        origin = self.first_rows - stride * (counts.cumsum(0) - counts)
         return origin.repeat_interleave(counts) + stride * torch.arange(int(counts.sum()))
 
     def cut(self, starts: Tensor, horizon: int, delays: int = 0) -> Windows:
-        """The windows at rows that `starts` returned."""
-        rows = starts[:, None] + torch.arange(-delays, horizon + 1)
-        x, u = self.x[rows], self.u[rows[:, :-1]]
-        return Windows(x[:, delays:], u[:, delays:], History(x[:, :delays], u[:, :delays]))
+        """The windows at rows that `starts` returned, each with a history of `delays` samples."""
+        check_count(delays, "delays", least=0)
+        rows, earlier = (
+            starts[:, None] + torch.arange(horizon + 1),
+            starts[:, None] + torch.arange(-delays, 0),
+        )
+        first = self.first_rows[torch.searchsorted(self.first_rows, starts.contiguous(), right=True) - 1]
+        unknown = (earlier < first[:, None]).unsqueeze(-1)
+        history = (
+            values[earlier.clamp(min=0)].masked_fill(unknown, torch.nan) for values in (self.x, self.u)
+        )
+        return Windows(self.x[rows], self.u[rows[:, :-1]], History(*history))
 
     def windows(self, horizon: int, stride: int = 1, delays: int = 0, most: int | None = None) -> Windows:
         """Every window of `horizon` steps, thinned evenly to at `most` that many. None spans two episodes."""
-        starts = self.starts(horizon, stride, delays)
+        starts = self.starts(horizon, stride)
         if most is not None and len(starts) > most:
             starts = starts[torch.linspace(0, len(starts) - 1, most, dtype=torch.float64).round().long()]
         return self.cut(starts, horizon, delays)
 
-    def too_short(self, horizon: int, delays: int = 0) -> int:
+    def too_short(self, horizon: int) -> int:
         """How many episodes hold no window."""
-        return int((self.lengths <= horizon + delays).sum())
+        return int((self.lengths <= horizon).sum())

@@ -56,13 +56,10 @@ class Compare(Experiment):
         system = build(self.system, System, "system")
         with folder.progress("Simulating"):
             data = self.data.simulate(system, self.seed)
-        unfitted = (
-            settings.build(name, data.train.signature) for name, settings in self.models.items() if settings
-        )
-        delays = max(model.delays for model in unfitted)
-        horizon = self.horizon or self.data.steps - delays
+        horizon = self.horizon or self.data.steps
         models = learn_all(self.models, data.train, data.validation, folder, horizon)
         best = save_best(models, data.validation, folder, horizon)
+        delays = max(model.delays for model in models.values())
         windows = scoring_windows(data.test, horizon, delays, most=10_000)
         metrics = compare_models(models, best, windows, folder, examples=self.examples)
         named = models if best is None else {**models, BEST: models[best]}

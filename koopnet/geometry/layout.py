@@ -21,6 +21,7 @@ _DEFAULTS: dict[str, tuple[tuple[str, ...], str]] = {
     "rate": (("wx", "wy", "wz"), "rad/s"),
     "quaternion": (_Q, "rad"),
     "dual_quaternion": ((*_Q, "dw", "dx", "dy", "dz"), "m"),
+    "past": ((), ""),
 }
 _ROTATIONS = ("quaternion", "dual_quaternion")
 _UNIT_TOLERANCE = 0.05
@@ -33,8 +34,9 @@ class Part:
 
     Attributes:
         name: What metrics, weights and limits call it.
-        kind: vector, position, velocity, rate (in the body frame), quaternion or dual_quaternion.
-        labels: One name per component. Every kind but vector has a default.
+        kind: vector, position, velocity, rate (in the body frame), quaternion or dual_quaternion; or past,
+            for the time delays that `with_delays` adds, which count in no error.
+        labels: One name per component. Every kind but vector and past has a default.
         unit: The unit of its error. Defaults to SI.
         frame: For a velocity, "reference" or "body".
     """
@@ -115,7 +117,7 @@ class StateLayout:
         for part in self.parts:
             if part.kind == "dual_quaternion":
                 units |= {f"{part.name}_attitude": "rad", f"{part.name}_position": part.unit or ""}
-            else:
+            elif part.kind != "past":
                 units[part.name] = part.unit or ""
         return units
 
@@ -205,7 +207,7 @@ class StateLayout:
         A dual quaternion gives two entries, NAME_attitude and NAME_position. Signs do not matter.
         """
         found = []
-        for part in self.parts:
+        for part in (part for part in self.parts if part.kind != "past"):
             a, b = x[..., self.slices[part.name]], reference[..., self.slices[part.name]]
             if part.is_rotation:
                 turn = quaternion.multiply(quaternion.conjugate(b[..., :4]), a[..., :4])

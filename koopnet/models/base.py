@@ -94,7 +94,7 @@ class Model(nn.Module):
             steps: T, when there is no `u`.
             mode: One of `modes`. The default is `self.mode`.
             history: The states (..., d, n) and inputs (..., d, m) before `x0`, oldest first. The model reads
-                the last `delays` of them. Where they run out, it takes the oldest sample to have been held.
+                the last `delays` of them, and makes do with fewer or none.
 
         Warns if a start or an input lies outside the range of the training data.
 
@@ -141,13 +141,13 @@ class Model(nn.Module):
                 raise ArgumentError(
                     f"history has batch shape {tuple(past_x.shape[:-2])}, but x0 has {tuple(batch)}."
                 )
-        first_u = torch.nn.functional.pad(u, (0, 0, 0, 1))[..., :1, :]
-        rows = torch.arange(past_x.shape[-2] - self.delays, past_x.shape[-2]).clamp(min=0)
-        past_x = self.layout.continuous(
-            torch.cat([past_x.expand(*batch, -1, -1), x0.unsqueeze(-2)], -2).flip(-2)
-        ).flip(-2)
-        past_u = torch.cat([past_u.expand(*batch, -1, -1), first_u], -2)
-        pieces = (x0.unsqueeze(-2), u, past_x[..., rows, :], past_u[..., rows, :])
+        past_x, past_u = (
+            nn.functional.pad(
+                past.expand(*batch, -1, -1), (0, 0, self.delays - past.shape[-2], 0), value=torch.nan
+            )
+            for past in (past_x, past_u)
+        )
+        pieces = (x0.unsqueeze(-2), u, past_x, past_u)
         x0, u, past_x, past_u = (piece.reshape(batch.numel(), *piece.shape[-2:]) for piece in pieces)
         return Windows(x0, u, History(past_x, past_u))
 

@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.utils import parametrize
 
 from koopnet._batches import join, outer
 from koopnet._distributed import team
@@ -17,6 +16,8 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Signature
+from koopnet.models._conditioning import whitened
+from koopnet.models._ridges import choose_ridge, ridges_of
 from koopnet.models._rollout import linear_rollout
 from koopnet.models._transitions import (
     Excitation,
@@ -28,11 +29,8 @@ from koopnet.models._transitions import (
 )
 from koopnet.models.base import Model
 from koopnet.models.least_squares import Chunk, LeastSquares
-from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
+from koopnet.models.scoring import choose_mode, scoring_windows
 from koopnet.observables import Observables
-
-RIDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
-_UNVALIDATED_RIDGE = 1e-12
 
 
 class StateSpace(NamedTuple):
@@ -227,27 +225,11 @@ class KoopmanModel(Model):
             mode: Choose the ridge for this mode, not for whichever does best.
         """
         self.check_data(validation)
-        ridges = _ridges(ridge, validation is not None)
-        if validation is None and (len(ridges) > 1 or horizon is not None or mode is not None):
-            raise ArgumentError("Several ridges, a horizon and a mode all need validation data. Pass some.")
+        ridges = ridges_of(ridge, validation, horizon, mode)
         windows = None if validation is None else scoring_windows(validation, horizon)
         problem, too_short = self._read(train)
-        best, least = ridges[0], math.inf
-        if windows is not None and len(ridges) > 1:
-            for candidate in ridges:
-                self.set_increment(problem.solve(candidate))
-                error = min(relative_errors(self, windows, None if mode is None else (mode,)).values())
-                if error < 0.99 * least:  # a near tie goes to the better-conditioned model
-                    best, least = candidate, error
-        best = team().agree(best)  # machines may round differently
-        self.set_increment(team().agree(problem.solve(best)))
-        self.info["fit"] = {
-            "ridge": best,
-            "rank": problem.rank,
-            "regressors": problem.regressors,
-            "transitions": problem.rows,
-            "episodes_too_short": too_short,
-        }
+        facts = choose_ridge(self, problem, self.set_increment, ridges, windows, mode)
+        self.info["fit"] = {**facts, "episodes_too_short": too_short}
         if windows is not None and choose_mode(self, windows) == math.inf:
             warn("The fitted model diverges on the validation data. Try a larger ridge or fewer observables.")
         return self
@@ -255,40 +237,5 @@ class KoopmanModel(Model):
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:
         self.check_data(train)
-        problem, start = self.least_squares(train), self.K.detach().clone()
-        residuals = problem.residuals(start - torch.eye(*start.shape).to(start))
-        whitening = problem.whitening(max(self.info.get("fit", {}).get("ridge", 0.0), 1e-8))
-        correction = _Correction(start, residuals.to(start), whitening.to(start))
-        parametrize.register_parametrization(self, "K", correction)
-        try:
+        with whitened(self, self.least_squares(train), torch.eye(*self.K.shape).to(self.K)):
             yield
-        finally:
-            parametrize.remove_parametrizations(self, "K")
-
-
-class _Correction(nn.Module):
-    """K = start + diag(residuals) Θ whitening: a unit of Θ moves a prediction by about its one-step error."""
-
-    start: Tensor
-    residuals: Tensor
-    whitening: Tensor
-
-    def __init__(self, start: Tensor, residuals: Tensor, whitening: Tensor) -> None:
-        super().__init__()
-        for name, value in (("start", start), ("residuals", residuals), ("whitening", whitening)):
-            self.register_buffer(name, value, persistent=False)
-
-    def forward(self, theta: Tensor) -> Tensor:
-        return self.start + (self.residuals[:, None] * theta[:, : len(self.whitening)]) @ self.whitening
-
-    def right_inverse(self, start: Tensor) -> Tensor:
-        return torch.zeros_like(start)
-
-
-def _ridges(ridge: float | Sequence[float] | None, validated: bool) -> list[float]:
-    if ridge is None:
-        return list(RIDGES) if validated else [_UNVALIDATED_RIDGE]
-    ridges = list(ridge) if isinstance(ridge, Sequence) else [ridge]
-    if not ridges or not all(isinstance(r, int | float) and 0 <= r < math.inf for r in ridges):
-        raise ArgumentError(f"ridge must be a non-negative number or a list of them; got {ridge!r}.")
-    return sorted(ridges, reverse=True)

@@ -17,7 +17,7 @@ def _signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -
     for part, values in zip(layout.parts, layout.split(x.detach().flatten(0, -2)).values(), strict=True):
         if part.is_rotation and (name := next(names)) not in skip:
             signals[name] = quaternion.to_matrix(dual_quaternion.real(values)).flatten(-2)
-        if part.kind != "quaternion" and (name := next(names)) not in skip:
+        if part.kind not in ("quaternion", "past") and (name := next(names)) not in skip:
             signals[name] = dual_quaternion.position(values) if part.is_rotation else values
     return {**signals, "": u.detach().flatten(0, -2)}
 

@@ -47,7 +47,7 @@ def scoring_windows(
 ) -> Windows:
     """Overlapping windows to score on. The default horizon is 100 steps, or a typical episode if shorter."""
     if horizon is None:
-        horizon = max(1, min(_DEFAULT_HORIZON, int(data.lengths.median()) - 1 - delays))
+        horizon = max(1, min(_DEFAULT_HORIZON, int(data.lengths.median()) - 1))
     return data.windows(horizon, max(1, horizon // 5), delays, most)
 
 

@@ -12,10 +12,10 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature, StateLayout
+from koopnet.models._ridges import RIDGES
 from koopnet.models._transitions import transitions, warn_if_unexcited
 from koopnet.models.base import Model
 from koopnet.models.kinematics import Kinematics
-from koopnet.models.koopman import RIDGES
 from koopnet.models.least_squares import LeastSquares
 from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
 from koopnet.observables import Observables

@@ -4,6 +4,7 @@ from koopnet.observables.attitude import Attitude41, RotationMatrix
 from koopnet.observables.base import Concat, Observables, Product
 from koopnet.observables.elementary import Constant, Polynomial, State, Trigonometric
 from koopnet.observables.encoder import Encoder
+from koopnet.observables.fourier import RandomFourier
 from koopnet.observables.harmonics import Harmonics
 from koopnet.observables.orbital import InverseDistance, OrbitalElements
 from koopnet.observables.pose import BodyPosition, PosePowers
@@ -23,6 +24,7 @@ __all__ = [
     "PosePowers",
     "Product",
     "RadialBasis",
+    "RandomFourier",
     "RotationMatrix",
     "State",
     "Trigonometric",

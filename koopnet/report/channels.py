@@ -33,6 +33,6 @@ def channels(layout: StateLayout, x: Tensor) -> list[Channels]:
             groups.append(
                 Channels(next(names), ("x", "y", "z"), part.unit or "", dual_quaternion.position(values))
             )
-        if not part.is_rotation:
+        if not part.is_rotation and part.kind != "past":
             groups.append(Channels(next(names), tuple(part.labels), part.unit or "", values))
     return groups

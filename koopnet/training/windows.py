@@ -11,6 +11,8 @@ from koopnet.errors import ArgumentError
 from koopnet.models.scoring import scoring_windows
 from koopnet.training.settings import TrainingSettings
 
+_WITHOUT_HISTORY = 0.25  # of the training windows, so that a model with delays also learns to do without
+
 
 class WindowData(LightningDataModule):
     """Random training windows, and fixed validation windows.
@@ -32,15 +34,19 @@ class WindowData(LightningDataModule):
         self.team = team()
         if settings.batch_size < self.team.size:
             raise ArgumentError(f"batch_size must be at least the number of processes, {self.team.size}.")
-        self.starts = train.starts(settings.horizon, delays=delays)
+        self.starts = train.starts(settings.horizon)
         self.validation = scoring_windows(validation, settings.validation_horizon, delays)
 
     def _batch(self, index: int) -> Windows:
         epoch = 0 if self.trainer is None else self.trainer.current_epoch
-        picks = np.random.default_rng([self.seed, epoch, index]).integers(
-            len(self.starts), size=self.settings.batch_size
-        )[self.team.rank :: self.team.size]
-        return self.train.cut(self.starts[torch.from_numpy(picks)], self.settings.horizon, self.delays)
+        random, size = np.random.default_rng([self.seed, epoch, index]), self.settings.batch_size
+        own = slice(self.team.rank, None, self.team.size)
+        picks = torch.from_numpy(random.integers(len(self.starts), size=size)[own])
+        windows = self.train.cut(self.starts[picks], self.settings.horizon, self.delays)
+        forgotten = torch.from_numpy(random.random(size)[own] < _WITHOUT_HISTORY)
+        for past in windows.history:
+            past[forgotten] = torch.nan
+        return windows
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(range(self.settings.batches), batch_size=None, collate_fn=self._batch)  # type: ignore[arg-type]

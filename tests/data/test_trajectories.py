@@ -13,13 +13,15 @@ def counting(*lengths):
     return Trajectories(SIGNATURE, states, [-x[:-1] for x in states])
 
 
-def test_short_episodes_are_counted_and_no_window_spans_two():
+def test_no_window_or_history_spans_two_episodes():
     data = counting(3, 4, 5, 50)
     x, u, history = data.windows(1, delays=3)
-    assert (data.too_short(1, delays=3), len(x)) == (2, 1 + 46)
-    assert (np.diff(np.concatenate([history.x, x], 1), axis=1) == 1).all()
+    assert (data.too_short(4), len(x)) == (2, 2 + 3 + 4 + 49)
+    expected = x[:, :1] + np.arange(-3, 2)[:, None]
+    expected[:, :3][(x[:, :1] % 100).numpy() + np.arange(-3, 0)[:, None] < 0] = np.nan
+    np.testing.assert_array_equal(np.concatenate([history.x, x], 1), expected)
     assert (u == -x[:, :-1]).all()
-    assert (history.u == -history.x).all()
+    np.testing.assert_array_equal(history.u, -history.x)
 
 
 def test_stride_restarts_in_each_episode():

@@ -69,22 +69,3 @@ def test_a_start_or_input_outside_the_training_data_is_named(tumbles):
         model.predict(x[0], u)
     with pytest.warns(KoopnetWarning, match=r"wy is 3 \(trained on .*; t. is"):
         model.predict([1, 0, 0, 0, 0, 3.0, 0], 5 * u)
-
-
-class Echo(HoldModel):
-    """Predicts its own history, to show what `predict` passes on."""
-
-    delays = 3
-
-    def forecast(self, windows, mode=None):  # noqa: ARG002
-        return torch.cat([windows.history.x[..., :1], windows.history.u], -1)
-
-
-@pytest.mark.parametrize(
-    ("samples", "expected"), [(0, [9, 9, 9]), (2, [1, 1, 2]), (3, [1, 2, 3]), (5, [3, 4, 5])]
-)
-def test_a_history_is_cut_or_padded_to_the_models_delays(oscillator, samples, expected):
-    past = np.arange(1.0, samples + 1)
-    history = (np.c_[past, past], -past) if samples else None
-    seen = Echo(oscillator.signature).predict([9.0, 9.0], [-9.0, 0.0], history=history)
-    np.testing.assert_array_equal(seen, np.c_[expected, np.negative(expected)])

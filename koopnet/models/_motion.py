@@ -1,0 +1,150 @@
+"""What a state layout implies: the signals that dynamics may read, and the kinematics of a step."""
+
+import torch
+from torch import Tensor
+
+from koopnet.errors import ArgumentError
+from koopnet.geometry import Part, StateLayout, quaternion
+from koopnet.models.memory import Memory
+
+
+class Motion:
+    """A step of one body as exact kinematics plus a change, both seen from the body.
+
+    The change has one entry per degree of freedom. For a velocity, a rate or a plain state it is the
+    increment. For a position or an attitude it is what the trapezoidal rule on its velocity misses.
+
+    Args:
+        memory: The state and its delays.
+        symmetric: Leave out of the signals the position, and the heading about the reference frame's z axis.
+
+    Attributes:
+        signals: The layout of what `observe` returns: the part "now", and "before" if there are delays.
+        unread: The parts that no signal depends on.
+        size: The length of a change.
+    """
+
+    def __init__(self, memory: Memory, symmetric: bool) -> None:
+        self.memory, self.symmetric, self.dt = memory, symmetric, memory.plant.dt
+        layout = self.layout = memory.plant.layout
+        kinds = [part.kind for part in layout.parts if part.kind != "vector"]
+        if len(set(kinds)) < len(kinds) or "dual_quaternion" in kinds:
+            raise ArgumentError(
+                "A structured model takes at most one position, quaternion, velocity and rate, and no dual "
+                "quaternion. Use a koopman or second-order model."
+            )
+        attitude, position, velocity, rate = (
+            next(iter(layout.of_kind(kind)), None) for kind in ("quaternion", "position", "velocity", "rate")
+        )
+        self._attitude, self._rate = attitude, rate
+        self._turned = {
+            part.name
+            for part in (position, velocity)
+            if attitude and part and part.size == 3 and part.frame == "reference"
+        }
+        integrable = position and velocity and position.size == velocity.size
+        integrable = integrable and velocity and (velocity.frame == "reference" or self._turned)
+        self._position, self._velocity = (position, velocity) if integrable else (None, None)
+        self._freedoms = [3 if part.is_rotation else part.size for part in layout.parts]
+        self.size = sum(self._freedoms)
+        self.unread = (position.name,) if position and symmetric else ()
+        self._read = [part for part in layout.parts if part.name not in self.unread]
+        now = [label for part in self._read for label in self._labels(part)] + list(memory.plant.inputs)
+        before = memory.signature.layout.labels[layout.size :]
+        self.signals = StateLayout(
+            [
+                Part(name, "vector", labels)
+                for name, labels in (("now", now or ["0"]), ("before", before))
+                if labels
+            ]
+        )
+
+    def _labels(self, part: Part) -> list[str]:
+        if part.is_rotation:
+            return [f"{part.name}.R{i}{j}" for i in ("3" if self.symmetric else "123") for j in "123"]
+        return [f"body {label}" if self._turned_signal(part) else label for label in part.labels]
+
+    def _turned_signal(self, part: Part) -> bool:
+        return part.name in self._turned and part.kind == "velocity"
+
+    def frame(self, x: Tensor) -> Tensor:
+        """The body-to-reference matrix (..., 3, 3). Empty if there is no attitude."""
+        if self._attitude is None:
+            return x[..., :0, None]
+        return quaternion.to_matrix(self.layout.attitude(x, self._attitude))
+
+    def observe(self, x: Tensor, u: Tensor, frame: Tensor) -> Tensor:
+        """The signals now, and then how each tap differs from its signal now."""
+        values, pieces = self.layout.split(x), []
+        for part in self._read:
+            if part.is_rotation:
+                pieces.append(frame[..., 2, :] if self.symmetric else frame.flatten(-2))
+            else:
+                value = values[part.name]
+                pieces.append(_to_body(frame, value) if self._turned_signal(part) else value)
+        pieces.append(u if pieces or u.shape[-1] else torch.zeros_like(x[..., :1]))
+        if self.memory.lags:
+            parts = self.memory.parts
+            changes = self.memory.taps(x) - self.memory.signals(x, u).unsqueeze(-2)
+            if any(part.name in self._turned for part in parts):
+                *own, inputs = changes.split([*(part.size for part in parts), u.shape[-1]], -1)
+                own = [
+                    c @ frame if part.name in self._turned else c for part, c in zip(parts, own, strict=True)
+                ]
+                changes = torch.cat([*own, inputs], -1)
+            pieces.append(changes.flatten(-2))
+        return torch.cat(pieces, -1)
+
+    def moved(self, x: Tensor, u: Tensor, frame: Tensor, change: Tensor) -> Tensor:
+        """The next state, with its delays."""
+        old, new = self.layout.split(x), {}
+        changes = dict(zip(old, change.split(self._freedoms, -1), strict=True))
+        for part in self.layout.parts:
+            own = changes[part.name]
+            if not part.is_rotation:
+                new[part.name] = old[part.name] + (
+                    _to_reference(frame, own) if part.name in self._turned else own
+                )
+        if self._attitude:
+            name = self._attitude.name
+            turn = quaternion.from_rotation_vector(changes[name] + self._turn(old, new))
+            new[name] = quaternion.normalise(quaternion.multiply(old[name], turn))
+        if self._position:
+            new[self._position.name] = new[self._position.name] + self._travel(old, new)
+        pieces = [new[name] for name in old]
+        if self.memory.lags:
+            pieces.append(self.memory.shifted(self.memory.taps(x), self.memory.signals(x, u)).flatten(-2))
+        return torch.cat(pieces, -1)
+
+    def change(self, x: Tensor, following: Tensor, frame: Tensor) -> Tensor:
+        """The change for which `moved` gives `following`."""
+        old, new = self.layout.split(x), self.layout.split(following)
+        changes = self.layout.differences(following, x)
+        if self._attitude:
+            changes[self._attitude.name] = changes[self._attitude.name] - self._turn(old, new)
+        if self._position:
+            changes[self._position.name] = changes[self._position.name] - self._travel(old, new)
+        return torch.cat(
+            [_to_body(frame, c) if name in self._turned else c for name, c in changes.items()], -1
+        )
+
+    def _turn(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> Tensor | float:
+        return (old[self._rate.name] + new[self._rate.name]) * (self.dt / 2) if self._rate else 0.0
+
+    def _travel(self, old: dict[str, Tensor], new: dict[str, Tensor]) -> Tensor:
+        assert self._velocity is not None
+        before, after = (
+            quaternion.rotate(state[self._attitude.name], state[self._velocity.name])
+            if self._attitude and self._velocity.frame == "body"
+            else state[self._velocity.name]
+            for state in (old, new)
+        )
+        return (before + after) * (self.dt / 2)
+
+
+def _to_body(frame: Tensor, vector: Tensor) -> Tensor:
+    return (frame * vector.unsqueeze(-1)).sum(-2)
+
+
+def _to_reference(frame: Tensor, vector: Tensor) -> Tensor:
+    return (frame * vector.unsqueeze(-2)).sum(-1)

@@ -1,0 +1,124 @@
+"""Any model, with time delays of its states and inputs."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._networks import Standardise
+from koopnet._registry import register
+from koopnet.data import History, Trajectories, Windows
+from koopnet.errors import ArgumentError
+from koopnet.models.base import Model
+from koopnet.models.least_squares import LeastSquares
+from koopnet.models.memory import Memory
+from koopnet.models.scoring import choose_mode, scoring_windows
+
+_RIDGE = 1e-4
+
+
+@register("delayed")
+class DelayModel(Model):
+    """Gives the plant's own signature to a model that was built on one from `with_delays`.
+
+    Where the history runs out, the taps start from their regression on the oldest known sample. That reads
+    rates, plain states and inputs only, so it does not depend on where the body is or which way it faces.
+
+    Attributes:
+        model: The model of the state with its delays. Its matrices, if it has any, serve spectra and control.
+    """
+
+    mutable_arguments = ("mode",)
+    guess_scale: Tensor
+
+    def __init__(self, model: Model, mode: str | None = None) -> None:
+        if not isinstance(model, Model) or not model.layout.of_kind("past"):
+            raise ArgumentError(
+                "A DelayModel takes a model that was built on with_delays(signature, delays)."
+            )
+        memory = Memory(model.signature)
+        super().__init__(memory.plant)
+        self.model, self.memory, self.delays, self.modes = model, memory, memory.reach, model.modes
+        self.mode = model.resolve_mode(mode)
+        free = [
+            part.kind in ("rate", "vector") or part.frame == "body"
+            for part in memory.parts
+            for _ in part.labels
+        ]
+        self._free = [i for i, chosen in enumerate(free + [True] * len(self.signature.inputs)) if chosen]
+        shape = (len(memory.lags), memory.size)
+        self.standardise = Standardise(len(self._free))
+        self.guess = nn.Parameter(torch.zeros(*shape, len(self._free) + 1, dtype=torch.float64))
+        self.register_buffer("guess_scale", torch.zeros(shape, dtype=torch.float64))
+
+    @property
+    def invariant_to(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.model.invariant_to
+
+    def fit(self, train: Trajectories, validation: Trajectories | None = None, **options: Any) -> Self:
+        """Fit the inner model, whose `fit` gets the options. Episodes too short for the lags are counted."""
+        self.check_data(train, validation)
+        data = self.memory.over(train)
+        self.model.fit(data, None if validation is None else self.memory.over(validation), **options)
+        self._fit_guess(data)
+        self.info = {"fit": {**self.model.info.get("fit", {}), "episodes_too_short": len(train) - len(data)}}
+        self.note_range(train.x, train.u[train.starts(1)])
+        for stale in ("intervals", "validation"):
+            self.model.info.pop(stale, None)
+        if validation is not None:
+            choose_mode(self, scoring_windows(validation, options.get("horizon"), self.delays))
+        return self
+
+    @torch.no_grad()
+    def _fit_guess(self, data: Trajectories) -> None:
+        x, u = (values[data.starts(1)].to(self._like) for values in (data.x, data.u))
+        signals = self.memory.signals(x, u)
+        self.standardise.calibrate(signals[:, self._free])
+        changes = self.memory.taps(x) - signals.unsqueeze(-2)
+        self.guess_scale.copy_(changes.square().mean(0).sqrt())
+        problem = LeastSquares(self.guess.shape[-1], self.guess_scale.numel())
+        problem.add(self._clues(signals), (changes / self.guess_scale.clamp(min=1e-300)).flatten(1))
+        self.guess.copy_(problem.solve(_RIDGE).view_as(self.guess))
+
+    def _clues(self, signals: Tensor) -> Tensor:
+        return nn.functional.pad(self.standardise(signals[..., self._free]), (0, 1), value=1.0)
+
+    def guessed_taps(self, x: Tensor, u: Tensor) -> Tensor:
+        """The likeliest taps (..., lags, size), given nothing but a state and its input."""
+        signals = self.memory.signals(x, u)
+        change = (self._clues(signals) @ self.guess.flatten(0, 1).T).unflatten(-1, self.guess_scale.shape)
+        return signals.unsqueeze(-2) + self.guess_scale * change
+
+    def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
+        x0, u = windows.x[:, :1].to(self._like), windows.u.to(self._like)
+        history = History(
+            *(past[:, max(0, past.shape[1] - self.delays) :].to(self._like) for past in windows.history)
+        )
+        first = history.x[..., 0].isnan().sum(1)
+        rows = torch.arange(len(first))
+        oldest = (
+            torch.cat([history.x, x0], 1)[rows, first],
+            torch.cat([history.u, nn.functional.pad(u, (0, 0, 0, 1))[:, :1]], 1)[rows, first],
+        )
+        taps = self.memory.recalled(self.guessed_taps(*oldest), history)
+        start = torch.cat([x0[:, 0], taps.flatten(1)], -1)
+        return self.model(start, u, self.resolve_mode(mode))[..., : self.layout.size]
+
+    def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
+        batch = x0.shape[:-1]
+        x0, u = x0.reshape(batch.numel(), 1, -1), u.reshape(batch.numel(), *u.shape[-2:])
+        states = self.forecast(Windows(x0, u, History(x0[:, :0], u[:, :0])), mode)
+        return states.reshape(*batch, *states.shape[1:])
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        """One step with no history. Chaining these forgets the past at each step, which `forward` does not."""
+        start = torch.cat([x, self.guessed_taps(x, u).flatten(-2)], -1)
+        return self.model.advance(start, u)[..., : self.layout.size]
+
+    @contextmanager
+    def conditioned(self, train: Trajectories) -> Iterator[None]:
+        self.check_data(train)
+        with self.model.conditioned(self.memory.over(train)):
+            yield

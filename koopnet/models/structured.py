@@ -1,0 +1,147 @@
+"""A Koopman model for logs: lifted at every step, with the layout's kinematics and symmetries built in."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from koopnet._arrays import check_count
+from koopnet._networks import Standardise
+from koopnet._registry import register
+from koopnet.data import Trajectories
+from koopnet.geometry import Signature
+from koopnet.models._conditioning import whitened
+from koopnet.models._motion import Motion
+from koopnet.models._ridges import choose_ridge, ridges_of
+from koopnet.models._transitions import transitions, warn_if_unexcited
+from koopnet.models.base import Model
+from koopnet.models.least_squares import LeastSquares
+from koopnet.models.memory import Memory
+from koopnet.models.ranges import extremes
+from koopnet.models.scoring import choose_mode, scoring_windows
+from koopnet.observables import Encoder, Observables, Polynomial, RandomFourier
+from koopnet.observables.base import check_size
+
+_MARGIN = 0.25
+_INPUT_MARGIN = 3.0
+
+
+@register("structured")
+class StructuredModel(Model):
+    """A step is exact kinematics plus K z, where z lifts the state, the input and any delays, in the body frame.
+
+    z holds 1 and the signals themselves, and then the nonlinear observables that are asked for. Those read
+    signals that saturate a quarter of their range beyond the training data, so they cannot run away.
+    Inputs saturate at three times their range beyond it.
+
+    Args:
+        signature: The state layout, input names and step. It may come from `with_delays`.
+        degree: Of the monomials in the present signals.
+        fourier: The number of random Fourier features.
+        encoder: The number of learned observables. Their weights are zero until training.
+        symmetric: Make it the same at every position, and at every heading about the reference z axis.
+
+    Attributes:
+        names: One name per component of z, the learned ones aside.
+    """
+
+    bounds: Tensor
+    input_bounds: Tensor
+    error_scale: Tensor
+
+    def __init__(
+        self,
+        signature: Signature,
+        degree: int = 2,
+        fourier: int = 0,
+        encoder: int = 0,
+        symmetric: bool = True,
+    ) -> None:
+        super().__init__(signature)
+        check_count(degree, "degree")
+        check_count(fourier, "fourier", least=0)
+        check_count(encoder, "encoder", least=0)
+        self.motion = Motion(Memory(signature), symmetric)
+        signals, self.invariant_to = self.motion.signals, self.motion.unread
+        fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
+        fixed += [RandomFourier(signals, fourier)] if fourier else []
+        self.names = ("1", *signals.labels, *(name for each in fixed for name in each.names))
+        check_size(len(self.names))
+        self.standardise, self.fixed = Standardise(signals.size), nn.ModuleList(fixed)
+        self.encoder = Encoder(signals, encoder, [encoder], activation="silu") if encoder else None
+        self.K = nn.Parameter(torch.zeros(self.motion.size, len(self.names), dtype=torch.float64))
+        self.K_learned = nn.Parameter(self.K.new_zeros(self.motion.size, encoder))
+        everything = self.K.new_tensor([[-torch.inf], [torch.inf]])
+        self.register_buffer("bounds", everything.repeat(1, signals.size))
+        self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
+        self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
+
+    def _lift(self, x: Tensor, u: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+        """z without its learned part, and the saturated signals."""
+        signals = self.standardise(self.motion.observe(x, u, frame))
+        saturated = signals.clamp(*self.bounds)
+        constant = torch.ones_like(signals[..., :1])
+        return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        frame, u = self.motion.frame(x), u.clamp(*self.input_bounds)
+        z, saturated = self._lift(x, u, frame)
+        change = z @ self.K.T
+        if self.encoder is not None:
+            change = change + (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
+        return self.motion.moved(x, u, frame, change)
+
+    def step(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.advance(x, u)  # which is on the manifold, and the same for q and -q
+
+    @torch.no_grad()
+    def fit(
+        self,
+        train: Trajectories,
+        validation: Trajectories | None = None,
+        *,
+        ridge: float | Sequence[float] | None = None,
+        horizon: int | None = None,
+    ) -> Self:
+        """Fit one step in closed form. The options are those of `KoopmanModel.fit`."""
+        self.check_data(train, validation)
+        ridges = ridges_of(ridge, validation, horizon)
+        windows = None if validation is None else scoring_windows(validation, horizon)
+        warn_if_unexcited(train)
+        self.info = {}
+        self._calibrate(train)
+        problem = self._least_squares(train)
+        self.K_learned.zero_()
+        self.info["fit"] = choose_ridge(self, problem, self.K.copy_, ridges, windows)
+        self.error_scale.copy_(problem.residuals(self.K))
+        if windows is not None:
+            choose_mode(self, windows)
+        return self
+
+    def _calibrate(self, train: Trajectories) -> None:
+        x, u = (values[train.starts(1)].to(self._like) for values in (train.x, train.u))
+        self.note_range(x, u)
+        signals = self.motion.observe(x, u, self.motion.frame(x))
+        self.standardise.calibrate(signals)
+        self.bounds.copy_(_widened(self.standardise(signals), _MARGIN))
+        self.input_bounds.copy_(_widened(u, _INPUT_MARGIN))
+
+    def _least_squares(self, train: Trajectories) -> LeastSquares:
+        problem = LeastSquares(len(self.names), self.motion.size)
+        for x, u, following in transitions(train, lambda x: x.to(self._like)):
+            frame = self.motion.frame(x)
+            problem.add(self._lift(x, u, frame)[0], self.motion.change(x, following, frame))
+        return problem
+
+    @contextmanager
+    def conditioned(self, train: Trajectories) -> Iterator[None]:
+        self.check_data(train)
+        with whitened(self, self._least_squares(train)):
+            yield
+
+
+def _widened(rows: Tensor, margin: float) -> Tensor:
+    low, high = extremes(rows)
+    return torch.stack([low - margin * (high - low), high + margin * (high - low)])
