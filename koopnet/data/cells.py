@@ -110,8 +110,15 @@ def to_numbers(
     else:
         values, unit = _parse(cells, table, name, {word.lower() for word in missing}, decimal)
     marked = [float(word) for word in missing if re.fullmatch(r"[+-]?\d+\.?\d*([eE][+-]?\d+)?", word)]
-    values[~np.isfinite(values) | np.isin(values, marked)] = np.nan
+    values[~np.isfinite(values) | among(values, marked)] = np.nan
     return values, unit
+
+
+def among(values: np.ndarray, marks: Sequence[float]) -> np.ndarray:
+    """Which values are one of the marks, also as single precision stores them."""
+    with np.errstate(over="ignore"):
+        rounded = [float(np.float32(mark)) for mark in marks if mark % 1 or abs(mark) > 1e20]
+    return np.isin(values, [*marks, *rounded])
 
 
 def _parse(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.data.cells import to_numbers
+from koopnet.data.cells import among, to_numbers
 from koopnet.data.columns import Reference, fold, listing, time_columns
 from koopnet.data.report import Report
 from koopnet.data.settings import LogSettings
@@ -102,11 +102,16 @@ class _Reader:
         )
         if unit and column.unit and (to_si(unit) or unit) != (to_si(column.unit) or column.unit):
             self.report.add(self.name, f'Took {column.name} in "{unit}", as its cells say against its header')
-        unit = (
-            unit or column.unit or (unit_in_name(column.name, ROLE_UNITS[role]) if role in ROLE_UNITS else "")
-        )
+        unit = unit or column.unit
         declared = {fold(name): each for name, each in self.settings.units.items()}
         given = next((declared[each] for each in unit_keys(role, column, key) if each in declared), "")
+        if not unit and role in ROLE_UNITS and (unit := unit_in_name(column.name, ROLE_UNITS[role])) == "cm":
+            if not given:
+                raise DataError(
+                    f'In column "{column.name}" of {self.table}, cm may mean centimetres or the centre of '
+                    "mass. Pass --units position=cm, or position=m."
+                )
+            unit = given
         if given and to_si(unit) not in (None, to_si(given)):
             self.report.doubt(
                 f"{self.table} gives the {role} in {unit}, but --units says {given}, which is used."
@@ -161,7 +166,7 @@ class _Reader:
         return Series(label, values, si, size != 1)
 
     def _check_sentinels(self, label: str, values: np.ndarray) -> None:
-        marked = np.isin(values, _SENTINELS)
+        marked = among(values, _SENTINELS)
         others = np.abs(values[~marked & ~np.isnan(values)])
         if marked.any() and others.size and 3 * others.max() < abs(value := values[marked][0]):
             self.report.doubt(

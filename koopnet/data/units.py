@@ -45,7 +45,11 @@ _UNITS = {
     for word in words.split()
 }
 _OTHER_MEANINGS = ("S", "H", "D", "M", "Ms", "mS", "uS", "μS", "nS", "Ns", "Mm", "mM", "uM", "μM", "kT")
-_BRACKETED = re.compile(r"(.*?)[\s_]?[(\[]([^()\[\]]{0,30})[)\]]")
+_BRACKETS = str.maketrans("[{<（［【]}>）］】", "(((((())))))")
+_BRACKETED = re.compile(r"(.*?)[\s_]?\(([^()]{0,30})\)([^()]*)")
+_LABEL = re.compile(r"^\s*units?\s*[:=]\s*", re.IGNORECASE)
+_ONLY_A_UNIT = re.compile(r"([cmk]m|[cm]?deg(ree)?s?|°|m?dps|rpm|ms|kph|mph)(/.*)?")
+_WORDS_TOO = ("in", "d", "h", "foot")
 _BLANK = ("", "-", "1", "n/a", "none", "unitless")
 
 ROLE_UNITS = {"time": "s", "position": "m", "euler": "rad", "velocity": "m/s", "rate": "rad/s"}
@@ -57,7 +61,7 @@ def to_si(unit: str) -> tuple[float, str] | None:
     if text in _OTHER_MEANINGS or len(text) > 40:
         return None
     text = re.sub(r"[\s·*.]+(s|sec|min|h)\^?[-−]([12])$", r"/\1^\2", text.lower()).removesuffix("^1")
-    top, *below = (piece.strip() for piece in re.split(r"/|\bper\b", text))
+    top, *below = (piece.strip() for piece in re.split(r"/|_?per_?|_", text))
     if top not in _UNITS:
         return None
     size, si = _UNITS[top]
@@ -70,9 +74,14 @@ def to_si(unit: str) -> tuple[float, str] | None:
     return size, si.replace("/s/s", "/s²")
 
 
+def unlabelled(text: str) -> str:
+    """Text without a leading "units:"."""
+    return _LABEL.sub("", text)
+
+
 def stated(unit: str) -> str:
     """A unit without its brackets, or "" for one that says there is none."""
-    unit = unit.strip().strip("()[]").strip()
+    unit = unlabelled(unit.strip().strip("()[]")).strip()
     return "" if unit.lower() in _BLANK else unit
 
 
@@ -80,9 +89,13 @@ def split_heading(heading: str) -> tuple[str, str]:
     """The name and the unit in "wx (deg/s)", "wx [deg/s]", "wx / rpm" or "wx in rpm"."""
     if len(heading) > 200:
         return heading, ""
-    if (match := _BRACKETED.fullmatch(heading)) and match[1] and not match[2].isdecimal():
-        return match[1].strip(), stated(match[2])
-    for mark in re.finditer(r" in |, | ?/ ?| ", heading):
+    match = _BRACKETED.fullmatch(heading.translate(_BRACKETS))
+    if match and match[1] and not match[2].isdecimal():
+        name, unit, rest = heading[: match.end(1)].strip(), stated(match[2]), match[3].strip()
+        usual = not rest and not heading.endswith(("}", ">"))  # or the bracket may hold an index
+        if usual or (len(unit) > 1 and to_si(unit)) or unit == "°":
+            return f"{name} {rest}".strip(), unit
+    for mark in re.finditer(r" in |, | ?/ ?| |[_.-](?=[^_.-]*/)", heading):
         name, unit = heading[: mark.start()].strip(), heading[mark.end() :]
         sure = len(unit) > 2 or unit == "°" or mark[0] in (" in ", ", ", " / ")
         sure = sure or (mark[0] == "/" and unit in ("s", "ms", "m", "mm", "cm", "km"))
@@ -92,16 +105,18 @@ def split_heading(heading: str) -> tuple[str, str]:
 
 
 def unit_in_name(name: str, si: str) -> str:
-    """The unit of this kind that ends a name such as time_ms, TimeUS or wx_deg_s, or ""."""
-    words = re.split(r"[_./ ]|(?<=[a-z])(?=[A-Z])", name[-60:])
-    words = [word.lower() for word in words if word != "per"]
+    """The unit of this kind in a name such as time_ms, TimeUS, wx_deg_s or pos_mm[0], or ""."""
     if si == "s" and len(name) > 1 and (to_si(name) or (0, ""))[1] == "s":  # millis, nanosec, day
         return name
-    for count in (2, 1):
-        unit = "/".join(words[-count:])
-        known = to_si(unit) if len(words) > count and unit not in ("in", "d", "h") else None
-        if known and known[1] == si:
-            return unit
-        if known and f"{known[1]}/s" == si == "rad/s":  # gyro_x_deg
-            return f"{unit}/s"
+    words = re.split(r"[\W_](?<!°)|(?<=[a-z])(?=[A-Z])", re.sub(r"\[\d+\]$", "", name[-60:]))
+    words = [word.lower() for word in words if word and word.lower() != "per"]
+    for end in range(len(words), 1, -1):
+        for count in (2, 1):
+            unit = "/".join(words[end - count : end])
+            meant = unit not in _WORDS_TOO if end == len(words) else _ONLY_A_UNIT.fullmatch(unit)
+            known = to_si(unit) if end > count and meant else None
+            if known and known[1] == si:
+                return unit
+            if known and f"{known[1]}/s" == si and (si == "rad/s" or unit == "mm"):  # gyro_x_deg
+                return f"{unit}/s"
     return ""

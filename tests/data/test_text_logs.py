@@ -55,6 +55,12 @@ FORMS = {
     "comments": "# made by a logger\n" + table().replace("\n0.50", "\n% a pause, of 1, 2, 3\n\n0.50"),
     "commented header": "# a log\n" + table("# t,a,b,u", separator=" "),
     "ruled header": table("t,a,b,u\n----,----,----,----"),
+    "markdown": re.sub(r"(?m)^(.+)$", r"|\1|", table("t,a,b,u\n---,---,---,---", separator="|")),
+    "row of types": table("t,a,b,u\ns,m,rad,V\nfloat,float,double,uint8_t"),
+    "each line quoted": re.sub(r"(?m)^(.+)$", r'"\1"', table()),
+    "terminal colours": table(end="\x1b[0m\n\x1b[1;32m"),
+    "early restart": table().replace("\n0.50", "\nt,a,b,u\n0.50"),
+    "early remark": table().replace("\n0.50", "\ncalibrating\n0.50"),
     "repeated header": table().replace("\n1.00", "\nt,a,b,u\n1.00"),
     "empty units": table("#t [s],a [m],b [],u []"),
     "underscores": table("t,_a,b_,u"),
@@ -112,6 +118,33 @@ def test_a_unit_below_its_name_is_used(write, read, header):
     assert read(write(f"{header}\n0,5\n1,5\n"), position="x").trajectories.x[0, 0] == 0.005
 
 
+@pytest.mark.parametrize("units", ["s,mm", "# s,mm", "# Units: s,mm"])
+def test_a_unit_above_its_name_is_used(write, read, units):
+    assert read(write(f"{units}\nt,x\n0,5\n1,5\n"), position="x").trajectories.x[0, 0] == 0.005
+
+
+@pytest.mark.parametrize(
+    ("role", "name", "size"),
+    [
+        *(("position", name, 1e-3) for name in ("x（mm）", "x {mm}", "x <mm>", "x (mm) raw", "x (unit: mm)")),
+        *(("position", name, 1e-3) for name in ("pos_mm[0]", "pos_mm_x", "x-mm")),
+        *(("position", name, 1) for name in ("x_foot", "left_foot_x", "x_in_world", "p_{x}", "p_{m}")),
+        *(("velocity", name, 1e-3) for name in ("v_mm/s", "vMmPerSec", "v (mm_s)", "v_mm_s_x", "vx_mm")),
+        *(("velocity", name, 1) for name in ("v_cm_x", "v_ms", "v_min_x")),
+    ],
+)
+def test_a_unit_within_a_name_is_used_and_a_word_is_not(write, read, role, name, size):
+    assert read(write(f"t,{name}\n0,5\n1,5\n"), **{role: [name]}).trajectories.x[0, 0] == 5 * size
+
+
+def test_cm_in_a_name_is_never_guessed(write, read):
+    path = write("t,x_cm\n0,5\n1,5\n")
+    with pytest.raises(DataError, match="centre of mass.*--units"):
+        read(path, position="x_cm")
+    for unit, value in (("m", 5), ("cm", 0.05)):
+        assert read(path, position="x_cm", units={"position": unit}).trajectories.x[0, 0] == value
+
+
 def test_names_that_are_also_units_are_not_taken_as_units(write, read):
     check(read(write("Bench,north,side,two\n" + table("t,h,d,g")), state="h,d", input="g"))
 
@@ -128,6 +161,7 @@ REFUSALS = [
     ("", {}, "is empty"),
     ("t,a,b,u\n", {}, "no rows of numbers"),
     (table("t,alpha,b,u"), {}, 'no column "a". Its columns are t, alpha, b, u'),
+    (table("# t,a,b,u").replace("\n1.00", "\n# t,b,a,u\n1.00"), {}, "Line 6 .* another table"),
     (table("t,a,a,b"), {}, "several columns"),
     (table("a,b,u,"), {}, r"3 names but its rows have 4 cells.*--columns time,\.\.\."),
     (table(cell=comma), {}, "Decimal commas need quotes"),
@@ -174,6 +208,13 @@ def test_the_flag_that_a_refusal_names_settles_it(write, read):
 def test_a_marker_far_from_the_other_values_is_doubted(write, read):
     with pytest.warns(UserWarning, match="--missing=-999"):
         read(write("t,a\n0,1\n1,-999\n2,5\n"), state="a")
+
+
+def test_a_marker_is_found_in_single_precision(tmp_path, read):
+    np.savez(tmp_path / "log.npz", t=np.arange(5), a=np.float32([1, -999.9, 5, 6, 7]))
+    with pytest.warns(UserWarning, match="--missing=-999.9"):
+        read(tmp_path / "log.npz", state="a")
+    assert read(tmp_path / "log.npz", state="a", missing="-999.9").trajectories.x[1, 0] == 3
 
 
 def test_units_convert_wherever_they_are_written(write, read):

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from koopnet.data.cells import MARKS, file_decimal
-from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split
-from koopnet.data.formats.header import heading_cells, headings, holds_units, is_wordy
+from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split, unquoted
+from koopnet.data.formats.header import heading_cells, headings, holds_units, is_decoration, is_wordy
 from koopnet.data.limits import check_limit
 from koopnet.data.settings import LogSettings
 from koopnet.data.table import Column, Table
@@ -62,11 +62,14 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         raise DataError(f"{path} is empty, or holds only comments. Export the log again.")
     sample = _sample([lines[number] for number in numbers])
     shape = _Shape.of(sample, find_separator(path, sample))
+    if not shape.filled:  # a spreadsheet that opened the file as one column saves each line as one cell
+        lines[:], sample = list(map(unquoted, lines)), list(map(unquoted, sample))
+        shape = _Shape.of(sample, find_separator(path, sample))
     check_limit(path, len(shape.kinds), "columns")
     if not shape.filled:
         raise DataError(f"{path} holds no rows of numbers. Export the log again, as CSV.")
 
-    first, header = _find_start(lines, numbers, shape)
+    first, header = _earliest_start(lines, numbers, shape)
     if first > numbers[-1]:
         raise DataError(f"{path} has a header but no rows. Export the log again.")
     rows = [heading_cells(lines[number], shape.separator) for number in header]
@@ -76,6 +79,7 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
     widest = len(split(lines[first], shape.separator))  # later rows may leave out empty cells at their end
     if widest == max(map(len, rows), default=0):
         shape = _Shape(shape.separator, shape.kinds.ljust(widest, "e"))
+    _check_one_header(path, lines, first, rows, shape.separator)
     repeated = {lines[number] for number in header}
     if shape.separator == "\t":  # a row of empty cells is a row, as it is between commas
         numbers = sorted({*numbers, *(n for n, line in enumerate(lines) if "\t" in line and line.isspace())})
@@ -108,6 +112,32 @@ def _sample(rows: Sequence[str]) -> list[str]:
     return list(rows[:: -max(1, len(rows) // count)])[::-1]
 
 
+def _earliest_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> tuple[int, list[int]]:
+    """As `_find_start`, but with the few rows that a logger wrote before a remark, or before it restarted."""
+    first, header = _find_start(lines, numbers, shape)
+    while header and (above := [number for number in numbers[:_LONGEST_PREAMBLE] if number < header[0]]):
+        start, names = _find_start(lines, above, shape)
+        own, other = (heading_cells(lines[n], shape.separator) for n in (header[-1], (names or header)[-1]))
+        remark = 2 * len(own) < shape.filled <= len(other)
+        if not names or start > above[-1] or not shape.fits(lines[above[-1]]) or not (own == other or remark):
+            break
+        first, header = start, names
+    return first, header
+
+
+def _check_one_header(
+    path: Path, lines: Sequence[str], first: int, rows: Sequence[list[str]], separator: str
+) -> None:
+    """Refuse a comment among the rows that is the header again, but with other names, units or order."""
+    for number in (number for number in range(first, len(lines)) if is_comment(lines[number])):
+        cells = heading_cells(lines[number], separator)
+        if cells not in rows and any(len(row) == len(cells) < 2 * len(set(row) & set(cells)) for row in rows):
+            raise DataError(
+                f"Line {number + 1} of {path} starts another table, whose header differs from the first. "
+                "Save each table as a file of its own."
+            )
+
+
 def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> tuple[int, list[int]]:
     """The line of the first row, and those of the header."""
     anchor, run, longest = numbers[0], 0, 0
@@ -123,11 +153,12 @@ def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> 
     remarks: list[int] = []
     for number in range(anchor - 1, max(anchor - 100, -1), -1):
         cells = heading_cells(lines[number], shape.separator)
-        if not re.search(r"[^\s=_*|:+-]|^\W*-[,;\t]", "\t".join(cells)):  # blank, or a ruled line
+        if is_decoration(cells):
             if header and not holds_units(heading_cells(lines[header[0]], shape.separator)):
                 break
         elif is_comment(lines[number]):
-            if is_wordy(cells) and shape.filled <= len(cells) <= len(shape.kinds) and not header:
+            as_wide = shape.filled <= len(cells) <= len(shape.kinds)
+            if is_wordy(cells) and as_wide and (not header or holds_units(cells)):
                 remarks.insert(0, number)
         elif is_wordy(cells) and not shape.fits(lines[number]):
             header.insert(0, number)

@@ -38,6 +38,11 @@ def join_quoted(lines: list[str]) -> None:
                 lines[first : last + 1] = [joined] + [""] * (last - first)
 
 
+def unquoted(line: str) -> str:
+    """What a line holds if it is one quoted cell, and otherwise the line."""
+    return line[1:-1].replace('""', '"') if re.fullmatch(r'"[^"]*(""[^"]*)*"', line) else line
+
+
 def split(line: str, separator: str) -> list[str]:
     """The cells of a line, as written but without quotes."""
     if '"' not in line:

@@ -9,14 +9,15 @@ from koopnet.data.cells import plain
 from koopnet.data.formats.fields import SPACES, is_comment, kind, split, uncommented
 from koopnet.data.table import Column
 from koopnet.data.times import names_times
-from koopnet.data.units import split_heading, stated, to_si
+from koopnet.data.units import split_heading, stated, to_si, unlabelled
 
 _OTHER_UNITS = re.compile(r"-|%|1|n/a|[Uu]nits?|[mkµ]?([VANWTg]|Nm|Hz|Pa)|°[CF]|bar|psi|counts?|UTC|.*/s.?")
+_TYPE = re.compile(r"(u?int|float)\d*(_t)?|double|single|long|bool|str|string|datetime64.*", re.IGNORECASE)
 
 
 def heading_cells(line: str, separator: str) -> list[str]:
     """The cells of a line that may be a header, without the empty ones at its end."""
-    line = uncommented(line) if is_comment(line) else line
+    line = unlabelled(uncommented(line) if is_comment(line) else line)
     cells = [cell.strip() for cell in split(line, separator)]
     if separator == SPACES:
         if other := next((mark for mark in ",;\t" if mark in line.strip()), None):
@@ -40,6 +41,12 @@ def is_wordy(cells: Sequence[str]) -> bool:
     return named and 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
 
 
+def is_decoration(cells: Sequence[str]) -> bool:
+    """Whether a line is blank, is ruled, or gives only the columns' types. A lone dash is a unit."""
+    ruled = "-" not in cells[:1] and not re.search(r"[^\s=_*|:+-]", "".join(cells))
+    return ruled or (len(cells) > 1 and all(map(_TYPE.fullmatch, cells)))
+
+
 def _has_time(cells: Sequence[str]) -> bool:
     return any(names_times(split_heading(cell)[0]) for cell in cells)
 
@@ -59,9 +66,11 @@ def _holds_names(upper: Sequence[str], lower: Sequence[str]) -> bool:
 
 
 def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
-    """Columns from one to three header rows: groups above the names, and units below them."""
+    """Columns from one to three header rows: groups above the names, and units next to them."""
     rows = [[*row, *[""] * (width - len(row))][:width] for row in rows]
     units = [""] * width
+    if len(rows) > 1 and holds_units(rows[-2]) and not holds_units(rows[-1]) and _has_time(rows[-1]):
+        rows[-2:] = rows[-1], rows[-2]
     if len(rows) > 1 and holds_units(rows[-1]) and 2 * sum(map(bool, rows[-2])) > width:
         *rows, units = rows
     main = len(rows) - 1

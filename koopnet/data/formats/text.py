@@ -35,6 +35,8 @@ def read_lines(path: Path, encoding: str | None) -> list[str]:
             "name its encoding with --encoding."
         )
     text = text.replace("\r\n", "\n").replace("\r", "\n")
+    if "\x1b" in text:  # a terminal's colours, in a capture of it
+        text = re.sub(r"\x1b\[[\d;]*m", "", text)
     for stray in "\0\x1a\x1f\ufeff":
         text = text.replace(stray, "")
     check_limit(path, text.count("\n"), "rows")
