@@ -2,6 +2,7 @@
 
 import codecs
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -53,34 +54,44 @@ def parse_yaml(text: str | bytes, source: str) -> Any:
     """Plain values from YAML. `source` names it in errors."""
     if len(text) > MOST_BYTES:
         raise ConfigError(f"{source} is larger than the limit of {MOST_BYTES:,} bytes. Is it the right file?")
-    if isinstance(text, bytes):
-        text = _decode(text, source)
+    text = _plain(_decode(text) if isinstance(text, bytes) else text)
     try:
-        _check_extent(text, source)
+        _check_events(text, source)
         return yaml.load(text, _Loader)
     except ConfigError:
         raise
+    except yaml.MarkedYAMLError as failure:
+        raise ConfigError(f"{source} is not valid YAML: {_explain(failure, text)}") from None
     except (yaml.YAMLError, ValueError, TypeError, KeyError, AttributeError, IndexError) as failure:
         raise ConfigError(f"{source} is not valid YAML: {failure!s:.600}") from None
 
 
-def _decode(content: bytes, source: str) -> str:
-    encoding = "utf-8-sig"
+def _decode(content: bytes) -> str:
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    else:  # comments mean nothing, so their code page does not matter
-        content = re.sub(rb"(^|\s)#[^\r\n\"']*(?=[\r\n]|$)", rb"\1", content)
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as failure:
-        line = content[: failure.start].count(b"\n") + 1
-        raise ConfigError(f"Line {line} of {source} is not UTF-8 text. Save the file as UTF-8.") from None
+        return content.decode("utf-32", "replace")
+    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    return content.decode("utf-16" if wide else "utf-8-sig", "replace")
 
 
-def _check_extent(text: str, source: str) -> None:
-    """Count values and depth as they would be with every alias written out, without writing any out."""
+def _plain(text: str) -> str:
+    """Without what copying from a page brings along: no-break spaces, split accents and a code fence."""
+    text = unicodedata.normalize("NFC", re.sub("[\xa0\u202f]", " ", re.sub("\r\n?", "\n", text)))
+    return re.sub(r"(?m)^```\w* *$", "", text)
+
+
+def _explain(failure: yaml.MarkedYAMLError, text: str) -> str:
+    """The problem, and its line as written."""
+    mark = failure.problem_mark or failure.context_mark
+    if mark is None:
+        return f"{failure.problem}."
+    line = [*text.splitlines()[mark.line :], ""][0]
+    remedy = "Replace its tabs by spaces" if "\t" in line else "Correct it, or the line before"
+    problem = ", ".join(filter(None, (failure.context, failure.problem)))
+    return f"{problem:.300}. Line {mark.line + 1} is {line!r:.100}. {remedy}."
+
+
+def _check_events(text: str, source: str) -> None:
+    """Refuse undecoded text, and too many values or levels with every alias written out."""
     anchors: dict[str, tuple[int, int]] = {}
     opened: list[list[Any]] = []  # anchor, the count at its start, and the deepest level within it
     count = 0
@@ -92,6 +103,9 @@ def _check_extent(text: str, source: str) -> None:
             size, levels = anchors[event.anchor]
             count, depth = count + size, depth + levels
         elif isinstance(event, yaml.ScalarEvent):
+            if "\ufffd" in event.value:  # comments mean nothing, so their code page does not matter
+                line = event.start_mark.line + 1
+                raise ConfigError(f"Line {line} of {source} is not UTF-8 text. Save the file as UTF-8.")
             count += 1
             anchors[event.anchor or ""] = (1, 0)
         elif isinstance(event, yaml.CollectionStartEvent):

@@ -18,6 +18,16 @@ def test_any_ordinary_way_of_saving_gives_the_same_values(encoding, newline):
     assert parse_yaml(TEXT.replace("\n", newline).encode(encoding), "it") == VALUES
 
 
+def test_text_copied_from_a_page_gives_the_same_values():
+    copied = "```yaml\n" + TEXT.replace(" ", "\xa0") + "```\n"
+    assert parse_yaml(copied.encode(), "it") == VALUES
+    assert parse_yaml("name: cafe\u0301", "it") == {"name": "caf\xe9"}
+
+
+def test_a_hash_within_text_is_no_comment():
+    assert parse_yaml(b"a: |\n  run #3\n", "it") == {"a": "run #3\n"}
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
@@ -26,6 +36,7 @@ def test_any_ordinary_way_of_saving_gives_the_same_values(encoding, newline):
         pytest.param("[" * 5000, "exceeds the limits", id="nesting"),
         pytest.param("#" * 1_000_001, "larger than the limit", id="size"),
         ("a: &a [*a]", "refers to itself"),
+        ("a:\n\tb: 1", "Line 2 .* tabs by spaces"),
         ("a: 1\na: 2", '"a" is given twice'),
         ("a: !!python/name:os.getcwd", "not valid YAML"),
         (b"a: 1\nb: \xb5", "Line 2 .* not UTF-8"),
