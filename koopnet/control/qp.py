@@ -1,5 +1,6 @@
 """Batches of dense, strictly convex quadratic programs, solved by DAQP, and their sensitivities."""
 
+import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from koopnet.control.status import Status
 TOLERANCE = 1e-11
 """How far a limit may be crossed, as a fraction of the size of the unconstrained solution."""
 _GROUP = 32
+_NEAR = 64
 _UPPER, _LOWER, _SOFT = np.intc(1), np.intc(3), np.intc(8)
 _EXITS = {1: Status.SOLVED, 2: Status.SOLVED, -1: Status.INFEASIBLE, -4: Status.ITERATION_LIMIT}
 
@@ -125,11 +127,17 @@ class QP:
         """Give DAQP those problems whose solution without limits crosses one."""
         found = QPSolution(-f, np.zeros(lower.shape), *np.zeros((2, len(f)), np.int64))
         values = times(found.v, transpose(self.G))
-        crossing = ((values > upper) | (values < lower)).any(-1).nonzero()[0].tolist()
+        crossed = (values > upper) | (values < lower)
+        crossing = crossed.any(-1).nonzero()[0].tolist()
         if not crossing:
             return found
+        many = guess is None and len(crossing) >= _GROUP and len(self.G) == 1
+        if many and 2 * (rows := _around(crossed.any(0))).sum() <= len(rows):
+            found = self._on_rows(rows, f, lower, upper, most)
+            values, guess = times(found.v, transpose(self.G)), found.y
+            crossing = (((values > upper) | (values < lower)) & ~rows).any(-1).nonzero()[0].tolist()
         senses = np.zeros(lower.shape, np.intc) + _SOFT * (self.compliance > 0)
-        if guess is None and len(crossing) >= _GROUP and self.G.shape[:2] == (1, f.shape[1]):
+        if many and guess is None and self.G.shape[1] <= f.shape[1]:
             guess = self._likely_active(lower - values, upper - values)
         if guess is not None:
             senses += _UPPER * ((guess > 0) & (upper < np.inf)) + _LOWER * ((guess < 0) & (lower > -np.inf))
@@ -142,6 +150,18 @@ class QP:
                 answer = workspace.solve(f=f[i], blower=lower[i], bupper=upper[i], sense=senses[i] & _SOFT)
             found.v[i], found.y[i], found.status[i], found.iterations[i] = answer
         return found
+
+    def _on_rows(self, rows: Array, f: Array, lower: Array, upper: Array, most: int | None) -> QPSolution:
+        """The solutions with some of the rows alone. One that crosses no other row solves the whole QP.
+
+        Over a long horizon most limits are never near, and DAQP would check them all at each iteration.
+        """
+        relaxed, y = copy.copy(self), np.zeros(lower.shape)
+        relaxed.G, relaxed.compliance = self.G[:, rows], self.compliance[:, rows]
+        vars(relaxed).pop("_shared", None)
+        found = relaxed._daqp(f, lower[:, rows], upper[:, rows], None, most)
+        y[:, rows] = found.y
+        return found._replace(y=y)
 
     def _likely_active(self, down: Array, up: Array) -> Array:
         """Signs of the multipliers after a few over-relaxed ADMM steps from the solution without limits.
@@ -158,6 +178,11 @@ class QP:
     @cached_property
     def _shared(self) -> "Workspace":
         return Workspace(self, 0)
+
+
+def _around(rows: Array) -> Array:
+    """A mask, widened. Rows are in order of time, and what a limit cuts from a step goes to those nearby."""
+    return np.convolve(rows, np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR] > 0
 
 
 class Workspace:
