@@ -17,7 +17,7 @@ from koopnet.errors import ArgumentError, SolverError
 
 _MOST_DOUBLINGS = 42  # 4e12 steps: a mode that has not decayed by then is on the unit circle
 _DECAYED = 1e-10
-_ACCURATE, _ACCEPTABLE = 1e-13, 1e-9
+_ROUNDING, _ACCURATE, _ACCEPTABLE = 1e-14, 1e-13, 1e-9
 _MARGIN = 1e-7  # rounding moves a double eigenvalue on the unit circle by about the root of its own size
 
 
@@ -111,14 +111,19 @@ class _Riccati(torch.autograd.Function):
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
         A, B, Q, R, P = context.saved_tensors
         K, _ = riccati_step(A, B, Q, R, P)
-        closed = power = A + B @ K
-        W = symmetric(gradients[0])
-        for _ in range(_MOST_DOUBLINGS):
-            W, power = W + power @ W @ power.mT, power @ power
-            if _size(power).max() < _DECAYED:
-                break
+        closed = A + B @ K
+        W = _lyapunov(closed, symmetric(gradients[0]), _DECAYED)
         pull = 2 * P @ closed @ W
         return pull, pull @ K.mT, W, K @ W @ K.mT
+
+
+def _lyapunov(power: Tensor, W: Tensor, decayed: float) -> Tensor:
+    """Σ F^k W F'^k for F = `power`, until every entry of F^k is below `decayed`."""
+    for _ in range(_MOST_DOUBLINGS):
+        W, power = W + power @ W @ power.mT, power @ power
+        if not (_size(power) >= decayed).any():
+            break
+    return W
 
 
 def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
@@ -128,7 +133,11 @@ def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
     start it does, but rounds relative to that start, so it is then run again from its own result.
     """
     P = _limit(A, B, Q, R, torch.zeros_like(Q))
-    solved = _assess(A, B, Q, R, P)[0] <= _ACCURATE
+    error, closed, residual = _assess(A, B, Q, R, P)
+    if (rough := error > _ROUNDING).any():  # a step of Newton's method removes what doubling rounded
+        P[rough] += symmetric(_lyapunov(closed[rough].mT, residual[rough], 0.01))
+        error = _assess(A, B, Q, R, P)[0]
+    solved = error <= _ACCURATE
     if solved.all():
         return P, solved
     again = ~solved
@@ -140,7 +149,7 @@ def _solve(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
     found = torch.where(lost, P[again], found)
     for _ in range(2):
         found = _limit(A, B, Q, R, found)
-    error, closed = _assess(A, B, Q, R, found)
+    error, closed, _ = _assess(A, B, Q, R, found)
     radius = torch.linalg.eigvals(closed.nan_to_num(0.0, 0.0, 0.0)).abs().amax(-1)
     P[again], solved[again] = found, (error <= _ACCEPTABLE) & (radius < 1 - _MARGIN)
     return P, solved
@@ -178,10 +187,10 @@ def _about(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tenso
     return closed, symmetric(B @ spread), symmetric(Q + K.mT @ R @ K + closed.mT @ P @ closed - P)
 
 
-def _assess(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, Tensor]:
-    """The relative residual (b,) of P, and its closed loop."""
+def _assess(A: Tensor, B: Tensor, Q: Tensor, R: Tensor, P: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The relative size (b,) of P's residual, its closed loop, and the residual."""
     closed, _, residual = _about(A, B, Q, R, P)
-    return _size(residual) / _size(P).clamp(min=1e-300), closed
+    return _size(residual) / _size(P).clamp(min=1e-300), closed, residual
 
 
 def _size(matrices: Tensor) -> Tensor:
