@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 _CALL = 1e5  # the cost of one call of torch, in multiplications
 
@@ -11,25 +12,21 @@ _CALL = 1e5  # the cost of one call of torch, in multiplications
 def linear_rollout(K: Tensor, z: Tensor, u: Tensor, outputs: int) -> Tensor:
     """The first `outputs` components of z_1 to z_T, for z⁺ = K (z, u), z (..., p) and u (..., T, m).
 
-    One product advances a block of L steps. L balances the T / L of those against the L that prepare them.
+    One product advances a block of L steps. L balances the T / L of those against the work of preparing them.
     """
-    p, (steps, m) = len(K), u.shape[-2:]
+    p, (*batch, steps, m) = len(K), u.shape
     if steps == 0:
-        return z.new_zeros(*u.shape[:-1], outputs)
-    length = max(1, int(math.sqrt(steps * min(1, (z.numel() * p + _CALL) / (p**3 + _CALL)))))
-    A, B = K.tensor_split([p], -1)
-    reach, seen = K, [K[:outputs]]  # `reach` takes (z_0, u_0, ..., u_k) to z_(k+1)
-    for _ in range(length - 1):
-        reach = torch.cat([A @ reach, B], -1)
-        seen.append(reach[:outputs])
-    observe = torch.cat([torch.nn.functional.pad(rows, (0, reach.shape[1] - rows.shape[1])) for rows in seen])
+        return z.new_zeros(*batch, 0, outputs)
+    balanced = math.sqrt(steps * min(1, (z.numel() * p + _CALL) / (p**3 + _CALL)))
+    length, seen, reach = 1, K[:outputs], K  # from (z_0, u_0, ..., u_(L-1)) to every output, and to z_L
+    while 2 * length <= balanced:
+        later, reach = (torch.cat([rows[:, :p] @ reach, rows[:, p:]], 1) for rows in (seen, reach))
+        length, seen = 2 * length, torch.cat([pad(seen, (0, length * m)), later])
 
-    blocks = -(-steps // length)
-    inputs = torch.nn.functional.pad(u, (0, 0, 0, blocks * length - steps))
-    first, *others = inputs.reshape(*u.shape[:-2], blocks, length * m).unbind(-2)
-    starts = [torch.cat([z, first], -1)]
-    for held in others:
-        starts.append(torch.cat([starts[-1] @ reach.T, held], -1))
-    return (
-        (torch.stack(starts, -2) @ observe.T).unflatten(-1, (length, outputs)).flatten(-3, -2)[..., :steps, :]
-    )
+    count, blocks = math.prod(batch), -(-steps // length)
+    inputs = pad(u, (0, 0, 0, blocks * length - steps)).reshape(count, blocks, length * m)
+    starts, power = [z.reshape(count, p)], reach[:, :p].T
+    for driven in inputs[:, :-1].transpose(0, 1) @ reach[:, p:].T:
+        starts.append(torch.addmm(driven, starts[-1], power))
+    path = torch.cat([torch.stack(starts, 1), inputs], -1) @ seen.T
+    return path.reshape(*batch, blocks * length, outputs)[..., :steps, :]

@@ -8,7 +8,7 @@ from koopnet._batches import join
 _GROWTH = 100.0  # how far the sums may outgrow the rows that whiten them, which bounds their conditioning
 _FLOOR = 1e-14  # of the strongest direction: weaker ones, which are redundant, are raised to this
 _STRONG = 1 / 30  # of the strongest direction: stronger ones lose under 1e-12 if whitened after summing
-_PANEL = 36  # BLAS is quickest on multiples of 12 columns
+_PANEL = 24  # BLAS is quickest on multiples of 12 columns
 
 
 class WhitenedRows:
