@@ -9,15 +9,10 @@ from torch import Tensor
 from koopnet._arrays import Array, check_positive
 from koopnet._registry import register
 from koopnet.control.base import Controller
-from koopnet.control.objective import Named, Objective, named_state
+from koopnet.control.objective import Named, named_state
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature, StateLayout, dual_quaternion
 from koopnet.systems import RigidBody
-
-
-def modified_signature(body: RigidBody, dt: float) -> Signature:
-    """The signature of data, models and controllers whose input is `body.modified_input`."""
-    return Signature(body.layout, [f"{name}_modified" for name in body.inputs], dt)
 
 
 @register("pose")
@@ -28,7 +23,7 @@ class PoseController(Controller):
     physical wrench, by adding the gyroscopic term. **So it uses the known mass and inertia.**
 
     Args:
-        controller: For the `modified_signature`. Its input limits, if any, bound the modified input.
+        controller: For `RigidBody.modified_signature`. Its input limits, if any, bound the modified input.
         mass: As for `RigidBody`; `inertia` likewise.
         target: A state at rest, or a dict such as {"pose_attitude": q, "pose_position": r}.
     """
@@ -40,10 +35,10 @@ class PoseController(Controller):
         body = RigidBody(mass, inertia)
         if not isinstance(controller, Controller):
             raise ArgumentError(f"PoseController wraps a controller; got a {type(controller).__name__}.")
-        if controller.signature != (needed := modified_signature(body, controller.dt)):
+        if controller.signature != (needed := body.modified_signature(controller.dt)):
             raise ArgumentError(
                 f"PoseController needs a controller for {needed}; this one is for {controller.signature}. "
-                "Fit its model on RigidBody.modified_input, under modified_signature."
+                "Fit its model on RigidBody.modified_input, under RigidBody.modified_signature."
             )
         super().__init__(body.signature(controller.dt))
         self.controller, self.body = controller, body
@@ -87,17 +82,6 @@ class PoseController(Controller):
         return self.body.wrench(x, self.controller.act(relative))
 
 
-class ModifiedObjective(Objective):
-    """An `Objective` that is given wrenches, and charges for their modified inputs."""
-
-    def __init__(self, body: RigidBody, dt: float, weights: Named = 1.0, input_weights: Named = 1.0) -> None:
-        super().__init__(modified_signature(body, dt), weights, input_weights)
-        self.body = body
-
-    def cost(self, x: Tensor, u: Tensor) -> Tensor:
-        return super().cost(x, self.body.modified_input(x[..., :-1, :], u))
-
-
 @register("dual-quaternion-pd")
 class DualQuaternionPD(Controller):
     """û = -kp vec(q̂* (q̂ - 1)ˢ) - kd ω̂ˢ, with ˢ the swap: the law of Filipe and Tsiotras, the short way round.
@@ -119,17 +103,15 @@ class DualQuaternionPD(Controller):
         self.kp, self.kd = kp, kd
 
     def act(self, x: Tensor) -> Tensor:
-        return proportional_derivative(self.layout, x, self.kp, self.kd)
-
-
-def proportional_derivative(layout: StateLayout, x: Tensor, kp: float | Tensor, kd: float | Tensor) -> Tensor:
-    """`DualQuaternionPD`'s input (..., 6), for gains that may differ along the batch."""
-    pose, twist = _pose_and_twist(layout, layout.project(x) * layout.signs(x))
-    error = dual_quaternion.swap(pose - torch.eye(8)[0].to(pose))
-    pull = dual_quaternion.multiply(dual_quaternion.conjugate(pose), error)
-    return -dual_quaternion.vector_part(kp * pull + kd * dual_quaternion.swap(dual_quaternion.pure(twist)))
+        pose, twist = _pose_and_twist(self.layout, self.layout.project(x) * self.layout.signs(x))
+        error = dual_quaternion.swap(pose - torch.eye(8)[0].to(pose))
+        pull = dual_quaternion.multiply(dual_quaternion.conjugate(pose), error)
+        damping = dual_quaternion.swap(dual_quaternion.pure(twist))
+        return -dual_quaternion.vector_part(self.kp * pull + self.kd * damping)
 
 
 def _pose_and_twist(layout: StateLayout, x: Tensor) -> tuple[Tensor, Tensor]:
-    pose, *twist = (x[..., layout.slices[layout.first(k).name]] for k in ("dual_quaternion", "rate", "velocity"))
+    pose, *twist = (
+        x[..., layout.slices[layout.first(k).name]] for k in ("dual_quaternion", "rate", "velocity")
+    )
     return pose, torch.cat(twist, -1)

@@ -1,12 +1,13 @@
 """LQR on a model: in its lifted state if it has one, and otherwise linearised at the target."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from koopnet._arrays import Array, as_tensor, check_count, check_finite
 from koopnet._registry import register
+from koopnet.control._kept import Kept
 from koopnet.control.base import TargetController
 from koopnet.control.linearise import linearise
 from koopnet.control.lqr import LQR, MOST_STEPS
@@ -85,7 +86,7 @@ class LQRController(TargetController):
         self._discount, self._horizon, self._state_dependent = discount, horizon, state_dependent
         self._limits = None if input_limits is None else input_bounds(self.signature, input_limits)
         self._steady_input = None if steady_input is None else self._checked_input(steady_input)
-        self._kept: _Kept | None = None
+        self._kept: Kept[Regulator] = Kept()
         self._started = False
 
     @property
@@ -104,7 +105,7 @@ class LQRController(TargetController):
         self.regulator()
 
     def retarget(self) -> None:
-        self._kept = None
+        self._kept = Kept()
 
     def steady(self) -> tuple[Tensor, Tensor]:
         if self._steady_input is None:
@@ -114,13 +115,7 @@ class LQRController(TargetController):
 
     def regulator(self) -> Regulator:
         """The gain and what it was solved from."""
-        tensors = [*self.parameters(), *self.buffers()]
-        recording = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        stamp = [(t.data_ptr(), t.requires_grad, 0 if t.is_inference() else t._version) for t in tensors]
-        kept = self._kept
-        if kept is None or kept.stamp != stamp or recording > kept.recorded:
-            kept = self._kept = _Kept(self._solve(), stamp, recording)
-        return kept.regulator
+        return self._kept.get(self, self._solve)
 
     def act(self, x: Tensor) -> Tensor:
         regulator = self.regulator()
@@ -176,21 +171,3 @@ class LQRController(TargetController):
         if u.shape not in ((), (size,)):
             raise ArgumentError(f"steady_input must be one number or {size}; got {u.tolist()!r:.80}.")
         return u.expand(size).clone()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_kept": None}
-
-
-class _Kept:
-    """A regulator, what its tensors were when it was solved, and whether its graph is still there."""
-
-    def __init__(self, regulator: Regulator, stamp: list[tuple[int, bool, int]], recorded: bool) -> None:
-        freed: list[bool] = []
-        self.regulator, self.stamp, self._recorded, self._freed = regulator, stamp, recorded, freed
-        for tensor in regulator:
-            if tensor.requires_grad:
-                tensor.register_hook(lambda _: freed.append(True))  # a backward pass frees the graph
-
-    @property
-    def recorded(self) -> bool:
-        return self._recorded and not self._freed

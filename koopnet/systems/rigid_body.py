@@ -7,7 +7,7 @@ from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_last_
 from koopnet._batches import outer
 from koopnet._registry import register
 from koopnet.errors import ArgumentError
-from koopnet.geometry import Part, StateLayout, dual_quaternion
+from koopnet.geometry import Part, Signature, StateLayout, dual_quaternion
 from koopnet.systems._inertia import inertia_matrix
 from koopnet.systems.base import System
 from koopnet.systems.multibody.naming import WRENCH
@@ -32,7 +32,11 @@ class RigidBody(System):
     inertia: Tensor
 
     def __init__(self, mass: Array, inertia: Array, wrench_limit: Array = None) -> None:
-        parts = Part("pose", "dual_quaternion"), Part("rate", "rate"), Part("velocity", "velocity", frame="body")
+        parts = (
+            Part("pose", "dual_quaternion"),
+            Part("rate", "rate"),
+            Part("velocity", "velocity", frame="body"),
+        )
         super().__init__(StateLayout(parts), WRENCH, wrench_limit)
         mass = as_tensor(mass, "mass").double()
         if mass.shape != () or not 0 < mass < torch.inf:
@@ -44,6 +48,10 @@ class RigidBody(System):
         force, torque = (u - self._gyroscopic(x)).split(3, -1)
         moving = outer(x[..., :8], x[..., 8:]) @ _KINEMATICS.to(x)
         return torch.cat([moving, torque @ self.inertia.to(x).inverse(), force / self.mass.to(x)], -1)
+
+    def modified_signature(self, dt: float) -> Signature:
+        """The signature of data, models and controllers whose input is `modified_input`."""
+        return Signature(self.layout, [f"{name}_modified" for name in self.inputs], dt)
 
     def modified_input(self, x: Array, wrench: Array) -> Array:
         """û = (m dv/dt, J dω/dt), shape (..., 6): the wrench less its gyroscopic part (ω × m v, ω × Jω)."""

@@ -1,6 +1,7 @@
 """Lightning training on multi-step losses."""
 
 from koopnet._distributed import distributed
+from koopnet.training.closed_loop import ClosedLoopSettings, train_controller
 from koopnet.training.invariant import learn_invariant
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings
@@ -9,6 +10,7 @@ from koopnet.training.windows import WindowData
 
 __all__ = [
     "BestKeeper",
+    "ClosedLoopSettings",
     "ModelTraining",
     "TrainingSettings",
     "WindowData",
@@ -16,4 +18,5 @@ __all__ = [
     "learn_invariant",
     "optimise",
     "train",
+    "train_controller",
 ]

@@ -1,0 +1,53 @@
+kind: pose
+description: A constant gain for pose control, trained through its Riccati equation
+seed: 0
+
+system:
+  type: rigid-body
+  mass: 1.0  # kg
+  inertia: [[1.0, 0.1, 0.15], [0.1, 0.63, 0.05], [0.15, 0.05, 0.85]]  # kg m²
+
+data:  # at any attitude
+  dt: 0.05
+  steps: 5
+  train: 3000
+  validation: 200
+  test: 200
+  start: {pose_position: 2.5, rate: 1.2, velocity: 1.2}
+  amplitude: 3.0
+  method: rk4
+
+# The paper's cost and start. It lists the quaternion's scalar last.
+weights: 5.0
+input_weights: 1.0
+manoeuvre:
+  pose_attitude: [0.3320, 0.4618, 0.1917, 0.7999]
+  pose_position: [2.0, 2.0, 1.0]
+  rate: [-0.1, 0.2, 0.3]
+  velocity: [0.1, -0.2, 0.3]
+
+pd: {kp: 2.2, kd: 2.5}  # tuned on the manoeuvre itself
+
+lqr:  # ships as pose-lqr
+  observables:
+    type: concat
+    parts:
+      - {type: pose-powers, order: 1, scale: 3.0}
+      - type: product  # where the target lies in the body frame, and how fast that turns
+        factors:
+          - {type: body-position}
+          - {type: polynomial, of: [rate], degree: 1}
+      - type: product  # a stronger pull far from the target
+        factors:
+          - {type: state, of: [qw]}
+          - {type: state, of: [qx, qy, qz]}
+  near: {pose_attitude: 1.0, pose_position: 1.0, rate: 0.5, velocity: 0.5}
+  discount: 0.98
+  training: {horizon: 100, tail: 30, method: midpoint, epochs: 6, batches: 25, batch_size: 96, learning_rate: 0.003}
+
+trial:
+  steps: 600
+  starts: 100
+  start: {pose_position: 2.0, rate: 0.3, velocity: 0.3}
+  tolerance: {pose_attitude: 1.0e-3, pose_position: 1.0e-3, rate: 1.0e-3, velocity: 1.0e-3}
+  method: rk4

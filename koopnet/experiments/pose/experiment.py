@@ -1,0 +1,161 @@
+"""`kind: pose`."""
+
+import copy
+from typing import Any
+
+from pydantic import PositiveFloat, PositiveInt
+
+from koopnet._settings import Settings
+from koopnet.control import ClosedLoop, Controller, DualQuaternionPD, LQRController, NonlinearMPC
+from koopnet.control.objective import named_state
+from koopnet.errors import ArgumentError, ConfigError
+from koopnet.experiments.components import Component, build
+from koopnet.experiments.config import Experiment
+from koopnet.experiments.folder import RunFolder
+from koopnet.experiments.pose.gains import GainSettings
+from koopnet.experiments.pose.optimum import optimum
+from koopnet.experiments.pose.table import TableSettings
+from koopnet.experiments.pose.task import PoseCost, Task
+from koopnet.experiments.seeds import seeded
+from koopnet.experiments.simulation import SimulationSettings, Spread
+from koopnet.experiments.trials import TrialSettings, compare_controllers
+from koopnet.models import KoopmanModel
+from koopnet.observables import Observables
+from koopnet.report import poses, score
+from koopnet.systems import RigidBody
+
+
+class PDSettings(Settings):
+    """The gains of `DualQuaternionPD`, the baseline."""
+
+    kp: PositiveFloat
+    kd: PositiveFloat
+
+
+class LQRSettings(GainSettings):
+    """One trained gain, on these `observables`."""
+
+    observables: Component
+
+
+class MPCSettings(Settings):
+    """`NonlinearMPC` on a bilinear model of these `observables`. The other keys are its arguments."""
+
+    observables: Component
+    horizon: PositiveInt = 20
+    iterations: PositiveInt = 1
+
+
+class Pose(Experiment):
+    """`kind: pose`. Models and costs are in the modified input, and saved controllers return the wrench.
+
+    Attributes:
+        system: A rigid body.
+        data: How to simulate it.
+        weights: The cost of the state's error, as for `Objective`; `input_weights` of the modified input.
+        manoeuvre: A start, whole or by name, from which each controller is set against the optimum.
+        pd: The baseline.
+        table: The paper's comparison of dictionaries, if wanted.
+        lqr: A trained constant gain, if wanted.
+        mpc: MPC, if wanted.
+        trial: The random starts that score `pd`, `lqr` and `mpc`. Gains train on others like them.
+    """
+
+    system: Component
+    data: SimulationSettings
+    weights: float | list[float] | Spread = 1.0
+    input_weights: float | list[float] = 1.0
+    manoeuvre: list[float] | Spread
+    pd: PDSettings
+    table: TableSettings | None = None
+    lqr: LQRSettings | None = None
+    mpc: MPCSettings | None = None
+    trial: TrialSettings
+
+    def check(self) -> None:
+        task = self._task()
+        self.data.draw(task.body, count=1, steps=1)
+        self.trial.draw(task.body.layout, self.seed)
+        for gain in filter(None, (self.lqr, self.table and self.table.gain)):
+            self.data.model_copy(update={"start": gain.near}).draw(task.body, count=1, steps=1)
+        if self.lqr:
+            self._observables(task, self.lqr, "lqr")
+        if self.mpc:
+            self._predictive(task, self.mpc)
+
+    def run(self, folder: RunFolder) -> dict[str, Any]:
+        task, metrics = self._task(), {}
+        controllers: dict[str, Controller] = {"pd": DualQuaternionPD(task.signature, self.pd.kp, self.pd.kd)}
+        data = task.simulate(self.seed)
+        if self.lqr:
+            with seeded(self.seed, "lqr"):
+                observables = self._observables(task, self.lqr, "lqr")
+                observables.calibrate(data.train.x)
+            trained = self.lqr.untrained(task, self.lqr.local_model(task, self.seed), observables)
+            controllers |= {"lqr-untrained": copy.deepcopy(trained), "lqr": trained}
+            self.lqr.train(task, trained, "lqr", folder)
+        if self.mpc:
+            with seeded(self.seed, "mpc"), folder.progress("Fitting the bilinear model"):
+                controllers["mpc"] = predictive = self._predictive(task, self.mpc)
+                predictive.model.fit(data.train, data.validation)
+        windows = data.test.windows(self.data.steps)
+        metrics["models"] = {
+            name: score(controller.model, windows).summary()
+            for name, controller in controllers.items()
+            if isinstance(controller, LQRController | NonlinearMPC)
+        }
+        metrics["manoeuvre"] = _manoeuvre(task, controllers, folder)
+        if self.table:
+            metrics["table"] = self.table.run(task, folder, metrics["manoeuvre"]["optimum"]["cost"])
+        physical = {name: task.physical(controller) for name, controller in controllers.items()}
+        metrics["controllers"] = compare_controllers(physical, task.body, self.trial, folder, task.objective)
+        return metrics
+
+    def _task(self) -> Task:
+        body = build(self.system, RigidBody, "system")
+        if body.input_limit is not None:
+            raise ConfigError(
+                "The pose experiment compares controllers without limits. Remove system.wrench_limit."
+            )
+        try:
+            objective = PoseCost(body, self.data.dt, self.weights, self.input_weights)
+            start = named_state(body.layout, self.manoeuvre, "manoeuvre")
+        except ArgumentError as failure:
+            raise ConfigError(str(failure)) from None
+        if not self.trial.start:
+            raise ConfigError("trial.start is missing. Give the half-widths of the random starts, by part.")
+        return Task(
+            body, self.data, objective, start * body.layout.signs(start), self.trial.start, self.trial.steps
+        )
+
+    @staticmethod
+    def _observables(task: Task, settings: LQRSettings | MPCSettings, key: str) -> Observables:
+        return build(settings.observables, Observables, f"{key}.observables", layout=task.body.layout)
+
+    def _predictive(self, task: Task, settings: MPCSettings) -> NonlinearMPC:
+        """The controller, on a model that is not yet fitted."""
+        model = KoopmanModel(task.signature, self._observables(task, settings, "mpc"), bilinear=True)
+        return NonlinearMPC(model, *task.weights, horizon=settings.horizon, iterations=settings.iterations)
+
+
+def _manoeuvre(task: Task, controllers: dict[str, Controller], folder: RunFolder) -> dict[str, Any]:
+    """Fly each controller and the optimum from the manoeuvre's start, and report them side by side."""
+    flights: dict[str, ClosedLoop] = {}
+    with folder.progress("Flying the manoeuvre, and finding its optimum"):
+        for name, controller in controllers.items():
+            controller.reset()
+            flights[name] = task.fly(lambda _, x, controller=controller: controller(x))  # type: ignore[misc]
+        flights["optimum"] = optimum(
+            task, min(flights.values(), key=lambda flight: task.outcome(flight)[0].item())
+        )
+    outcomes = {name: task.outcome(flight) for name, flight in flights.items()}
+    metrics = {}
+    for name, (cost, errors) in outcomes.items():
+        ratio = (cost / outcomes["optimum"][0]).item()
+        metrics[name] = {"cost": cost.item(), "over_optimum": ratio, "final_error": errors[0, -1].item()}
+        folder.board(name).curve("manoeuvre/error", errors[0].tolist())
+        folder.board(name).scalar("manoeuvre/cost", cost.item())
+    errors = {name: errors[0] for name, (_, errors) in outcomes.items()}
+    folder.figure("manoeuvre", poses.errors(errors, task.data.dt, "The manoeuvre"))
+    folder.console.print(poses.manoeuvre_table(metrics))
+    return metrics

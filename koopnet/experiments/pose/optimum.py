@@ -1,0 +1,65 @@
+"""The least cost of the manoeuvre, by iterative LQR on the true plant."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from koopnet.control import ClosedLoop
+from koopnet.control._algebra import apply
+from koopnet.control.condensed import riccati_step
+from koopnet.control.linearise import linearise
+from koopnet.errors import warn
+from koopnet.experiments.pose.task import Task
+from koopnet.models import PlantModel
+from koopnet.systems import RigidBody
+
+_FRACTIONS = torch.tensor([0.03, 0.1, 0.3, 0.5, 0.7, 0.85, 1.0], dtype=torch.float64)
+_MOST_ITERATIONS, _SETTLED = 50, 1e-5
+
+
+class _ModifiedPlant(PlantModel):
+    system: RigidBody
+
+    def advance(self, x: Tensor, u: Tensor) -> Tensor:
+        return super().advance(x, self.system.wrench(x, u))
+
+
+@torch.no_grad()
+def optimum(task: Task, guess: ClosedLoop) -> ClosedLoop:
+    """The locally optimal flight near `guess`. Each is a batch of one."""
+    best, least = guess, task.outcome(guess)[0].item()
+    for _ in range(_MOST_ITERATIONS):
+        x = best.x[0, :-1]
+        u = task.body.modified_input(x, best.u[0])
+        flights = task.fly(partial(_corrected, x, u, *_correction(task, x, u)), len(_FRACTIONS))
+        cost, index = task.outcome(flights)[0].min(0)
+        if not cost < least * (1 - _SETTLED):
+            return best
+        best, least = ClosedLoop(flights.x[index, None], flights.u[index, None]), cost.item()
+    warn(f"The search for the optimum was still improving after {_MOST_ITERATIONS} iterations.")
+    return best
+
+
+def _correction(task: Task, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+    """The change (T, m) of the inputs, and the gains (T, m, n), that are best for the linearised flight."""
+    objective, n = task.objective, x.shape[-1]
+    following, A, B = linearise(_ModifiedPlant(task.body, task.data.dt), x, u)
+    error = x - objective.aligned(x)
+    offset = (
+        following - objective.aligned(following) - apply(A[None], error[None])[0] - apply(B[None], u[None])[0]
+    )
+    A = pad(torch.cat([A, offset[..., None]], -1), (0, 0, 0, 1))  # the state is (error, 1)
+    A[:, n, n] = 1
+    B, Q, R = pad(B, (0, 0, 0, 1)), objective.Q(n + 1), objective.R()
+    P, gains = torch.zeros_like(Q), []
+    for step in reversed(range(len(x))):
+        gain, P = riccati_step(A[step], B[step], Q, R, P)
+        gains.append(gain)
+    K = torch.stack(gains[::-1])
+    return apply(K[None], pad(error, (0, 1), value=1)[None])[0] - u, K[..., :n]
+
+
+def _corrected(path: Tensor, u: Tensor, change: Tensor, K: Tensor, step: int, x: Tensor) -> Tensor:
+    return u[step] + _FRACTIONS[:, None] * change[step] + (x - path[step]) @ K[step].T
