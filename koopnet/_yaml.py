@@ -104,7 +104,7 @@ def _check_events(text: str, source: str) -> None:
             count, depth = count + size, depth + levels
         elif isinstance(event, yaml.ScalarEvent):
             if "\ufffd" in event.value:  # comments mean nothing, so their code page does not matter
-                line = event.start_mark.line + 1
+                line = event.start_mark.line + 1 if event.start_mark else 1
                 raise ConfigError(f"Line {line} of {source} is not UTF-8 text. Save the file as UTF-8.")
             count += 1
             anchors[event.anchor or ""] = (1, 0)

@@ -73,6 +73,8 @@ def read_logs(
         settings = settings.model_copy(update={"dt": signature.dt})
     recordings = read_samples(paths, settings)
     report = recordings[0].report
+    if not forecast and all(len(samples.t) < 2 for samples in recordings):
+        raise DataError(f"{recordings[0].name} has a single row, and motion needs two. Give a longer log.")
     stretches = [
         (samples, samples.t[rows], channels)
         for samples in recordings

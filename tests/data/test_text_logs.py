@@ -159,6 +159,7 @@ def test_a_group_heading_tells_columns_of_one_name_apart(write, read):
 
 REFUSALS = [
     ("", {}, "is empty"),
+    ("t,a,b,u\n0,1,2,4\n", {}, "a single row"),
     ("t,a,b,u\n", {}, "no rows of numbers"),
     (table("t,alpha,b,u"), {}, 'no column "a". Its columns are t, alpha, b, u'),
     (table("# t,a,b,u").replace("\n1.00", "\n# t,b,a,u\n1.00"), {}, "Line 6 .* another table"),

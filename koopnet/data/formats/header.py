@@ -47,6 +47,11 @@ def is_decoration(cells: Sequence[str]) -> bool:
     return ruled or (len(cells) > 1 and all(map(_TYPE.fullmatch, cells)))
 
 
+def _carried(last: str, cell: str) -> str:
+    """A group's heading holds until the next."""
+    return cell or last
+
+
 def _has_time(cells: Sequence[str]) -> bool:
     return any(names_times(split_heading(cell)[0]) for cell in cells)
 
@@ -80,7 +85,7 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
     below = rows[main + 1] if main + 1 < len(rows) else [""] * width
     if main and not any(above):  # a lone heading is a title, unless the name below it is missing
         above = [cell if not name else "" for cell, name in zip(rows[main - 1], rows[main], strict=True)]
-    groups: list[str] = list(accumulate(above, lambda last, cell: cell or last))
+    groups = list(accumulate(above, _carried))
     repeats = Counter(rows[main])
 
     columns = []
