@@ -99,8 +99,8 @@ def jumps(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
 def stretches(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     """How many times longer than its time stamps say each step took: 1, unless the clock slipped there.
 
-    Telemetry that is stamped on arrival has lone steps that are far faster or slower than those around. Those
-    of a noisy sample come in pairs that cancel, and are left alone. A clock that ticks evenly is trusted.
+    Telemetry that is stamped on arrival has steps that are far faster or slower than those around: one where
+    the clock slips, two about a late stamp. A clock that ticks evenly is trusted.
     """
     steps = np.diff(t)
     if len(turns) < 5 or np.mean(np.abs(steps / np.median(steps) - 1) > 0.25) < 0.05:
@@ -110,16 +110,14 @@ def stretches(t: np.ndarray, turns: np.ndarray) -> np.ndarray:
     usual = running_percentile(np.append(changes, changes[-1]), 50, 11)
     excess = (speed - expected) * steps
     least = np.maximum(_LEAST_JUMP, np.maximum(4 * usual, 0.2 * expected) * steps)
-    lasting = np.convolve(excess, np.ones(3), "same") * excess > 0.5 * excess**2
-    slipped = (np.abs(excess) > least) & lasting & (expected > usual) & (speed > 0.2 * expected)
+    slipped = (np.abs(excess) > least) & (expected > usual) & (speed > 0.2 * expected)
     return np.divide(speed, expected, out=np.ones(len(turns)), where=slipped)
 
 
 def running_percentile(values: np.ndarray, percent: float, size: int) -> np.ndarray:
     """The percentile of the `size` values about each one."""
-    from scipy.ndimage import (
-        percentile_filter,
-    )  # slow to import, and loading a checkpoint imports this module
+    # SciPy is slow to import, and loading a checkpoint imports this module.
+    from scipy.ndimage import percentile_filter
 
     half = size // 2
     return percentile_filter(np.pad(values, half, "reflect"), percent, size)[half:-half]

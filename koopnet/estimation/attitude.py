@@ -65,9 +65,8 @@ def _quaternions(q: Tensor, count: int) -> Tensor:
         result = torch.where(present[..., None], quaternion.from_matrix(q), math.nan)
     elif q.shape[-2:] == (count, 4):
         result = unit(q)
-        wrong = ((torch.linalg.vector_norm(q.detach(), dim=-1) - 1).abs() > _TOLERANCE) & ~result[
-            ..., 0
-        ].isnan()
+        length = torch.linalg.vector_norm(q.detach(), dim=-1)
+        wrong = ((length - 1).abs() > _TOLERANCE) & ~result[..., 0].isnan()
     else:
         raise ArgumentError(
             f"q must have shape (..., {count}, 4) or (..., {count}, 3, 3), an attitude for each time; "

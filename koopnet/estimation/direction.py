@@ -21,9 +21,7 @@ from koopnet.estimation._segments import Fit, Segment, Smoothed, longest, variat
 from koopnet.estimation._smoother import smooth
 
 _LEAST_MODES = 24
-_WINDOW_MODES = (
-    96  # the choice of a penalty and the error band are dense problems, solved on windows this large
-)
+_WINDOW_MODES = 96  # choosing a penalty and the error band are dense problems, solved on windows this large
 _MOST_WINDOWS = 6  # to choose on
 _DIRECT_MODES, _MOST_DIRECT_MODES = 300, 3000
 _WEAK = 2e-3  # the mean of sin² of the angle between an axis and the directions
@@ -196,9 +194,7 @@ def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: f
         system = window.system(band)
         frequencies = window.grid.frequencies[: system.modes]
         matrix, load = system.matrix(), system.load.flatten() * math.sqrt(window.grid.step / level)
-        explained = torch.linalg.solve(
-            matrix[:3, :3], matrix[:3, 3:]
-        ).T  # by the constant rate, which is free
+        explained = torch.linalg.solve(matrix[:3, :3], matrix[:3, 3:]).T  # by the free, constant rate
         matrix, load = matrix[3:, 3:] - explained @ matrix[:3, 3:], load[3:] - explained @ load[:3]
         root = torch.linalg.cholesky(matrix)  # the scaled matrix itself is too graded to decompose
         for row, order in enumerate(request.orders):

@@ -112,6 +112,13 @@ def test_a_slip_of_an_uneven_clock_is_not_a_burst_of_speed(rng):
     assert np.allclose(rates.omega[:, 2], 0.1)
 
 
+def test_one_late_stamp_on_an_uneven_clock_is_no_wobble(rng):
+    true = np.cumsum(rng.choice([2.0, 2.0, 3.0], 100))
+    rates = rates_from_attitude(true + (np.arange(100) == 50), about_z(0.1 * true))
+    assert counted(rates) == {"mistimed": 2}
+    assert np.allclose(rates.omega[:, 2], 0.1)
+
+
 def test_a_noisy_segment_does_not_blur_a_quiet_one(motion, rng):
     t = np.delete(T, slice(480, 520))
     q = motion.attitude(t, np.where(t < 10, 1e-5, 3e-2)[:, None] * rng.normal(size=(960, 3)))
