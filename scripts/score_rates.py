@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import savgol_filter
+from scipy.signal import csd, savgol_filter
 from scipy.spatial.transform import Rotation
 
 from koopnet import KoopnetWarning
@@ -69,14 +69,32 @@ def against_gyro(samples: Samples) -> Score:
     return Score(error(ours, lag), best, chosen, error(differences, lag), lag)
 
 
-def coarse_errors(samples: Samples) -> np.ndarray:
-    """Those of koopnet and of central, forward and backward differences, where all have one: (4, rows)."""
+def gyro_gain(samples: Samples, hertz: float) -> tuple[float, float]:
+    """The gyro's gain at one frequency, relative to the turns between samples, and their coherence."""
+    step = np.median(np.diff(samples.t))
+    turning, gyro = (
+        np.diff(summed_turns(samples.values["attitude"]), axis=0) / step,
+        samples.values["rate"][1:],
+    )
+    own, cross, other = (
+        abs(csd(a, b, nperseg=round(1 / step), axis=0)[1][round(hertz)].sum())
+        for a, b in ((turning, turning), (turning, gyro), (gyro, gyro))
+    )
+    return cross / own, cross**2 / (own * other)
+
+
+def coarse_errors(samples: Samples, delay: float = 0.0) -> np.ndarray:
+    """Those of koopnet and of central, forward and backward differences, where all have one: (4, rows).
+
+    The logged rates are taken to be `delay` seconds old.
+    """
     rows = np.diff(samples.t, append=np.inf) > 0
     t, angle = samples.t[rows], summed_turns(samples.values["attitude"][rows])
     slopes, none = np.diff(angle, axis=0) / np.diff(t)[:, None], np.full(3, np.nan)
     ours = rates_from_attitude(samples.t, samples.values["attitude"]).omega[rows]
     estimates = [ours, np.gradient(angle, t, axis=0), np.vstack([slopes, none]), np.vstack([none, slopes])]
-    errors = np.linalg.norm(np.stack(estimates) - samples.values["rate"][rows], axis=-1)
+    logged = np.stack([np.interp(t + delay, t, column) for column in samples.values["rate"][rows].T], -1)
+    errors = np.linalg.norm(np.stack(estimates) - logged, axis=-1)
     return errors[:, ~np.isnan(errors).any(0)]
 
 
@@ -97,9 +115,14 @@ def lines(root: Path) -> Iterator[str]:
         yield f"| mean | | | {np.mean(ratios):.2f} | | |"
     yield "\n| Median error (mrad/s) | koopnet | Central differences | Forward | Backward |"
     yield "|---" * 5 + "|"
-    errors = {samples.name: coarse_errors(samples) for samples in recordings(root, "innocube")}
-    for name, each in {**errors, "all": np.hstack(list(errors.values()))}.items():
+    passes = recordings(root, "innocube")
+    errors = {samples.name: coarse_errors(samples) for samples in passes}
+    errors["all"] = np.hstack(list(errors.values()))
+    errors["all, if the logged rates are 0.5 s old"] = np.hstack([coarse_errors(s, 0.5) for s in passes])
+    for name, each in errors.items():
         yield f"| {name} | " + " | ".join(f"{1000 * median:.2f}" for median in np.median(each, -1)) + " |"
+    gain, coherence = gyro_gain(recordings(root, "repoimu")[0], 8)
+    yield f"\nAt 8 Hz RepoIMU's gyro has a gain of {gain:.2f}, at a coherence of {coherence:.2f}."
 
 
 if __name__ == "__main__":
