@@ -3,8 +3,9 @@ import pytest
 import torch
 
 from koopnet._program import Untraceable, trace
+from koopnet._registry import _classes, lookup
 from koopnet.geometry import Part, StateLayout, dual_quaternion, quaternion
-from koopnet.observables import Attitude41, Encoder, Polynomial, RadialBasis
+from koopnet.observables import Attitude41, Encoder, Observables, Polynomial, RadialBasis
 
 LAYOUT = StateLayout([Part("attitude", "quaternion"), Part("rate", "rate")])
 MATRIX = torch.linspace(-1, 1, 49, dtype=torch.float64).reshape(7, 7)
@@ -47,6 +48,39 @@ def test_a_trace_gives_the_values_and_the_jacobian_that_torch_does(name):
     ]
     np.testing.assert_allclose(list(map(program.on_floats(), points.tolist())), expected, 1e-9, 1e-11)
     np.testing.assert_allclose(program.on_columns()(points.numpy().T).T, expected, 1e-9, 1e-11)
+
+
+POSE = StateLayout([Part("pose", "dual_quaternion"), Part("w", "rate"), Part("v", "velocity", frame="body")])
+PLANE = StateLayout([Part("r", "position", ["x", "y"]), Part("v", "velocity", ["vx", "vy"])])
+DICTIONARIES = {
+    "constant": (PLANE,),
+    "state": (PLANE, ["vy", "x"]),
+    "trigonometric": (PLANE,),
+    "harmonics": (PLANE, 20),
+    "fourier": (PLANE, 40),
+    "inverse-distance": (PLANE, [[0, 0], [1, 0]]),
+    "orbital-elements": (PLANE, [0, 0], [0.5, 0.8]),
+    "rotation-matrix": (LAYOUT,),
+    "pose-powers": (POSE, 3),
+    "body-position": (POSE,),
+}
+
+
+def test_every_built_in_dictionary_can_be_traced():
+    for name, arguments in DICTIONARIES.items():
+        dictionary = lookup(name)(*arguments)
+        x = 0.3 * torch.randn(5, dictionary.layout.size, dtype=torch.float64)
+        run = trace(dictionary, dictionary.layout.size).on_columns()
+        np.testing.assert_allclose(run(x.numpy().T).T, dictionary(x).detach(), 1e-9, 1e-11, err_msg=name)
+    built_in = {n for n, c in _classes.items() if issubclass(c, Observables) and "koopnet." in c.__module__}
+    assert built_in - set(DICTIONARIES) == {
+        "attitude-41",
+        "polynomial",
+        "rbf",
+        "encoder",
+        "concat",
+        "product",
+    }
 
 
 def test_floats_overflow_as_tensors_do():

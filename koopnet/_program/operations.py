@@ -79,7 +79,7 @@ def elementwise(graph: Graph, name: str, *operands: Tensor | None, **options: fl
             *(None if n is None else Scalar(graph, int(n)) for n in nodes), **options
         ).node
 
-    arrays = (None if operand is None else operand.numpy() for operand in operands)
+    arrays: list[Any] = [None if operand is None else operand.numpy() for operand in operands]
     return torch.from_numpy(
         np.array(np.frompyfunc(one, len(operands), 1)(*arrays), dtype=np.int64, order="C")
     )

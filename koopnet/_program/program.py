@@ -69,15 +69,21 @@ class Program:
             return depth[node], nodes[node].operation, node if nodes[node].operation == "dense" else -1
 
         row = {node: nodes[node].detail for node in order if nodes[node].operation == "input"}
-        steps: list[tuple[Callable[..., Any], list[np.ndarray], slice]] = []
-        size = self.inputs
+        fixed = [node for node in order if nodes[node].operation == "constant"]
+        row |= {node: self.inputs + i for i, node in enumerate(fixed)}
+        constants, size = np.array([nodes[node].detail for node in fixed])[:, None], self.inputs + len(fixed)
+        steps: list[tuple[Callable[..., Any], list[np.ndarray | slice], slice]] = []
         for (_, operation, _), members in groupby(sorted(order, key=kind), kind):
             group = list(members)
             if operation == "entry":
                 row |= {node: row[nodes[node].operands[0]] + nodes[node].detail for node in group}
-            elif operation != "input":
+            elif operation not in ("input", "constant"):
                 operands = np.array([[row[operand] for operand in nodes[node].operands] for node in group])
-                function, sources, count = self._step(operation, group, operands)
+                sources, count = [_as_slice(rows) for rows in operands.T], len(group)
+                function: Callable[..., Any] | None = _where if operation == "where" else NUMPY.get(operation)
+                if function is None:
+                    matrix = self.graph.matrices[nodes[group[0]].detail]
+                    function, sources, count = matrix.dot, [operands[0]], len(matrix)
                 steps.append((function, sources, slice(size, size + count)))
                 row |= {node: size + i for i, node in enumerate(group)}
                 size += count
@@ -87,25 +93,25 @@ class Program:
         def run(x: np.ndarray) -> np.ndarray:
             values = np.empty((size, x.shape[1]))
             values[: self.inputs] = x
+            values[self.inputs : self.inputs + len(constants)] = constants
             take = values.take
             for function, sources, rows in steps:
-                values[rows] = function(*[take(source, 0) for source in sources])
+                function(*[values[s] if type(s) is slice else take(s, 0) for s in sources], out=values[rows])
             return take(results, 0)
 
         return run
 
-    def _step(
-        self, operation: str, group: list[int], operands: np.ndarray
-    ) -> tuple[Callable[..., Any], list[np.ndarray], int]:
-        """A NumPy function for a group of nodes, the rows that it reads, and how many it writes."""
-        details = [self.graph.nodes[node].detail for node in group]
-        if operation == "constant":
-            column = np.array(details)[:, None]
-            return lambda: column, [], len(group)
-        if operation == "dense":
-            matrix = self.graph.matrices[details[0]]
-            return matrix.dot, [operands[0]], len(matrix)
-        return NUMPY[operation], list(operands.T.copy()), len(group)
+
+def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
+    """Evenly spaced rows as a slice, which copies nothing. One row repeated is left to broadcasting."""
+    strides = set(np.diff(rows).tolist()) or {0}
+    if len(strides) > 1 or (stride := strides.pop()) < 0:
+        return rows.copy()
+    return slice(int(rows[0]), int(rows[-1]) + 1, stride or 1)
+
+
+def _where(condition: np.ndarray, true: np.ndarray, false: np.ndarray, out: np.ndarray) -> None:
+    out[:] = np.where(condition, true, false)
 
 
 def _expression(operation: str, operands: list[str], detail: Any) -> str:

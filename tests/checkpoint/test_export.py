@@ -11,14 +11,27 @@ from scipy.optimize import lsq_linear
 import koopnet
 from koopnet.checkpoint.export import export_c
 from koopnet.cli import main
-from koopnet.control import Controller, LinearMPC, LQRController, closed_loop
-from koopnet.control.pose import DualQuaternionPD, PoseController, modified_signature
+from koopnet.control import (
+    Controller,
+    DualQuaternionPD,
+    LinearMPC,
+    LQRController,
+    PoseController,
+    closed_loop,
+)
 from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import ArgumentError, OutputError
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import KoopmanModel, LTIModel
-from koopnet.observables import Encoder, Observables, Polynomial, RadialBasis, State, Trigonometric
-from koopnet.observables.pose import PosePowers
+from koopnet.observables import (
+    Encoder,
+    Observables,
+    Polynomial,
+    PosePowers,
+    RadialBasis,
+    State,
+    Trigonometric,
+)
 from koopnet.systems import RigidBody
 
 pytestmark = [
@@ -116,12 +129,22 @@ def test_learned_and_analytic_observables_and_a_target_are_exported(satellite, t
 
 def test_lqr_on_a_learned_encoder_matches_python_over_a_closed_loop(satellite, tumbles, tmp_path):
     dictionary = Encoder(satellite.layout, 5, (24,)) + Polynomial(satellite.layout, 2)
-    model = KoopmanModel(tumbles[0].signature, dictionary, bilinear=True).fit(tumbles[0], ridge=1e-6)
+    model = KoopmanModel(tumbles[0].signature, dictionary).fit(tumbles[0], ridge=1e-6)
     weights, target = {"rate": 1, "attitude": 0.01}, {"attitude": [0.6, 0.8, 0, 0]}
     controller = LQRController(model, weights, 100, target, 0.001, horizon=30)
     compiled = Compiled(controller, tmp_path)
     assert_same_loop(satellite, controller, compiled, TUMBLING, 80, 0.001)
     assert compiled(TUMBLING * [-1, -1, -1, -1, 1, 1, 1]).tolist() == compiled(TUMBLING).tolist()
+
+
+def test_lqr_on_a_linearised_model_is_exported_and_still_warns_in_python(satellite, tmp_path):
+    controller = LQRController(
+        koopnet.load("attitude-slew").model, 1, 1000, input_limits=0.001, discount=0.99
+    )
+    compiled = Compiled(controller, tmp_path)
+    with pytest.warns(koopnet.KoopnetWarning, match="Outside the training data"):
+        controller([1, 0, 0, 0, 5, 0, 0])
+    assert_same_loop(satellite, controller, compiled, TUMBLING, 40, 0.001)
 
 
 def test_exported_lqr_has_scipys_gain_and_a_safe_input_within_its_limits(cart, tmp_path):
@@ -138,7 +161,7 @@ def test_exported_lqr_has_scipys_gain_and_a_safe_input_within_its_limits(cart, t
 
 def test_pose_control_is_exported_around_lqr_and_nothing_else(tmp_path):
     body = RigidBody(2.0, [1.0, 1.5, 2.0])
-    signature, u = modified_signature(body, 0.1), random_inputs(200, 1, 6, 1.0)
+    signature, u = body.modified_signature(0.1), random_inputs(200, 1, 6, 1.0)
     x = body.simulate(random_states(body.layout, 200, {"rate": 0.5, "velocity": 0.5}), u, 0.1, method="rk4")
     data = Trajectories(signature, x, body.modified_input(x[:, :-1], u))
     model = KoopmanModel(signature, PosePowers(body.layout, 2)).fit(data)

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from koopnet._program import Program, Untraceable, trace
 from koopnet._registry import recipe
 from koopnet.checkpoint.export import syntax
-from koopnet.control import Controller, LinearMPC, LQRController
-from koopnet.control.pose import PoseController
+from koopnet.control import Controller, LinearMPC, LQRController, PoseController
 from koopnet.errors import ArgumentError
+from koopnet.models import DelayModel
 from koopnet.observables import Observables
 
 _WORST_CONDITION = 1e12
@@ -45,6 +45,10 @@ def law_of(controller: object) -> Law:
             f"Cannot export {_named(controller)}: it is not a controller. Build one on a model with "
             "`koopnet control`, and export that."
         )
+    if any(isinstance(module, DelayModel) for module in controller.modules()):
+        raise ArgumentError(
+            "Cannot export a controller whose model has time delays. Fit a model without them."
+        )
     if type(controller) is LinearMPC:
         return _predictive(controller)
     if type(controller) is LQRController:
@@ -67,7 +71,9 @@ def _feedback(controller: LQRController | PoseController, lqr: LQRController) ->
         )
     held = lqr.regulator().x  # solved here, so that the trace meets the gain as numbers
     safe = controller.act(held if controller is lqr else torch.tensor(controller.target))
-    return Law("LQR with a constant gain", "feedback", _traced(controller, controller.act), safe.numpy(), {})
+    program = _traced(controller, controller.act)
+    controller.reset()
+    return Law("LQR with a constant gain", "feedback", program, safe.numpy(), {})
 
 
 def _predictive(controller: LinearMPC) -> Law:
