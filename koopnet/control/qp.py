@@ -68,6 +68,9 @@ class QP:
         """
         xp = namespace(f)
         f, lower, upper = times(f, self.basis), lower * self.scale, upper * self.scale
+        if xp is np and len(f) == 1 and ((lower < (free := self.G[0] @ -f[0])) & (free < upper)).all():
+            v = times(-f, transpose(self.basis))  # a controller's usual step, which meets no limit
+            return QPSolution(v, np.zeros(lower.shape), np.zeros(1, np.int64), np.zeros(1, np.int64))
         pull = xp.minimum(xp.maximum(zeros(f, 1), lower), upper)
         size = xp.amax(abs(xp.concatenate([f, pull / (1 + self.compliance)], -1)), -1)[:, None]
         size += size == 0

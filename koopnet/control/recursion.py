@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from scipy.linalg.blas import dtbsv
 from torch import Tensor
 
 from koopnet._arrays import Array
@@ -30,6 +31,8 @@ class Recursion:
             rows, width = x[0].reshape(-1, x.shape[-1]), len(x[0, 0]) if x.ndim == 4 else 1
             for span, power in self._powers:
                 rows[span * width :] += rows[: -span * width] @ power.T
+        elif self._is_banded(x):
+            self._solve_banded(x, transposed=False)
         else:
             self._in_turn(x, transpose(self.A), 1)
         return x
@@ -40,6 +43,8 @@ class Recursion:
             rows = forces[0]
             for span, power in self._powers:
                 rows[:-span] += rows[span:] @ power
+        elif self._is_banded(forces):
+            self._solve_banded(forces, transposed=True)
         else:
             self._in_turn(forces, self.A, -1)
         return forces
@@ -55,6 +60,22 @@ class Recursion:
             span, power = powers[-1]
             powers.append((2 * span, power @ power))
         return powers
+
+    def _is_banded(self, x: Array) -> bool:
+        """Whether this is one path through a varying A, which BLAS takes as one triangular system."""
+        return isinstance(x, np.ndarray) and x.ndim == 3 and len(x) == len(self.A) == 1 < self.A.shape[1]
+
+    def _solve_banded(self, x: np.ndarray, transposed: bool) -> None:
+        band = self._band[-x.size :].T
+        x[0] = dtbsv(len(band) - 1, band, x.ravel(), lower=1, trans=transposed, diag=1).reshape(x.shape[1:])
+
+    @cached_property
+    def _band(self) -> np.ndarray:
+        """Each column of the matrix that has -A_k below a unit diagonal, from that diagonal down."""
+        n = self.A.shape[-1]
+        band = np.zeros((self.steps + 1, 2 * n * n))
+        band[:-1, n:].reshape(self.steps, n, -1)[..., :n] = -transpose(self.A[0])
+        return band.reshape(-1, 2 * n)
 
     @staticmethod
     def _in_turn(x: Array, matrices: Array, direction: int) -> None:

@@ -43,7 +43,8 @@ def solve_dare(
     """
     kind = Kind.of(A, B, Q, R)
     with kind.gradients():
-        return kind.restore(stabilising(*checked(kind, A=A, B=B, Q=Q, R=R), discount, names))
+        A, B, Q, R = checked(kind, A=A, B=B, Q=Q, R=R)
+        return kind.restore(stabilising(A, B, Q, R, discount, names))
 
 
 def check_discount(discount: float) -> None:
