@@ -70,11 +70,15 @@ def check_last_axis(value: Tensor, name: str, labels: Sequence[str]) -> None:
         )
 
 
+def all_finite(value: Tensor) -> bool:
+    """Whether no entry is NaN or infinite. A finite sum settles that, and is many times quicker to find."""
+    return math.isfinite(value.detach().sum().item()) or bool(value.isfinite().all())
+
+
 def check_finite(value: Tensor, name: str) -> None:
     """Require that no entry is NaN or infinite."""
-    finite = torch.isfinite(value)
-    if not finite.all():
-        index = tuple((~finite).nonzero()[0].tolist())
+    if not all_finite(value):
+        index = tuple((~value.isfinite()).nonzero()[0].tolist())
         raise ArgumentError(
             f"{name} holds {value[index].item()} at index {index}. Every entry must be finite."
         )

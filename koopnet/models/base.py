@@ -7,7 +7,15 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, broadcast_batch, check_choice, check_rows, start_and_inputs
+from koopnet._arrays import (
+    Array,
+    Kind,
+    all_finite,
+    broadcast_batch,
+    check_choice,
+    check_rows,
+    start_and_inputs,
+)
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
@@ -111,7 +119,7 @@ class Model(nn.Module):
             windows = self._windows(x0, u, history, kind)
             states = self.forecast(windows, mode).to(kind.dtype)
             states = states.reshape(*x0.shape[:-1], *states.shape[1:])
-        if not states.isfinite().all():
+        if not all_finite(states):
             step = int((~states.isfinite()).any(-1).nonzero()[:, -1].min())
             raise DivergenceError(
                 f"The prediction diverged at step {step} of {u.shape[-2]}: the model is unstable from this "

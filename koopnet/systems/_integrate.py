@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torchdiffeq import odeint
 
-from koopnet._arrays import check_choice, check_count, check_positive
+from koopnet._arrays import all_finite, check_choice, check_count, check_positive
 from koopnet.errors import ArgumentError, SimulationError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class HeldInputIntegrator:
             self._check_field(x)
         x = self.system.layout.project(self._fixed(x) if self.method in FIXED else self._adaptive(x))
         self.elapsed += self.dt
-        if not x.detach().sum().isfinite() and not x.isfinite().all():  # the sum is quicker to check
+        if not all_finite(x):
             raise SimulationError(
                 f"The state{_which(~x.isfinite().all(-1))} stopped being finite by t = {self.elapsed:.6g}. "
                 f"The solution blows up, or {self.method} is unstable at this step: try the default method.",
