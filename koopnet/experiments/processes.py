@@ -38,10 +38,10 @@ class DistributedSettings(Settings):
         timeout: The seconds for which a process waits for the others.
     """
 
-    processes: int = Field(1, ge=1, le=256)
-    machines: int = Field(1, ge=1, le=4096)
-    address: str | None = Field(None, pattern=r"^[\w.-]+:[0-9]{1,5}$")
-    timeout: float = Field(1800.0, ge=1, le=1e6)
+    processes: int = Field(default=1, ge=1, le=256)
+    machines: int = Field(default=1, ge=1, le=4096)
+    address: str | None = Field(default=None, pattern=r"^[\w.-]+:[0-9]{1,5}$")
+    timeout: float = Field(default=1800.0, ge=1, le=1e6)
 
     @model_validator(mode="after")
     def _check_address(self) -> Self:
