@@ -69,16 +69,12 @@ class Row:
 
 @dataclass(frozen=True)
 class Growth:
-    """koopnet on one job, and on the same with ten times the `grown`.
-
-    `needs` is the factor by which the job's own arithmetic grows.
-    """
+    """koopnet on one job, and on the same with ten times the `grown`."""
 
     work: str
     grown: str
     small: Timing
     large: Timing
-    needs: float = 10
 
 
 def measure(

@@ -15,6 +15,8 @@ import tables
 from harness import CLOCK_VARIABLE, Growth, Row
 
 CASES = sorted(path.stem for path in (Path(__file__).parent / "cases").glob("[!_]*.py"))
+PAGE = Path(__file__).resolve().parents[2] / "docs" / "benchmarks.md"
+BEGIN, END = "<!-- scripts/benchmarks/run --write replaces from here -->", "<!-- to here -->"
 
 
 def run_case(name: str) -> list[Row | Growth]:
@@ -27,13 +29,23 @@ def run_case(name: str) -> list[Row | Growth]:
         return list(import_module(f"cases.{name}").rows())
 
 
+def write(results: str) -> None:
+    before, _, rest = PAGE.read_text(encoding="utf-8").partition(BEGIN)
+    if END not in rest:
+        sys.exit(f"{PAGE} has no place for the results. Restore its lines {BEGIN} and {END}.")
+    PAGE.write_text(f"{before}{BEGIN}\n\n{results}\n\n{END}{rest.partition(END)[2]}", encoding="utf-8")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(prog="scripts/benchmarks/run", description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"default: all of {', '.join(CASES)}")
     parser.add_argument(
         "--clock", choices=("wall", "cpu"), default="wall", help="cpu is steadier on a busy machine"
     )
+    parser.add_argument("--write", action="store_true", help="also put the results in docs/benchmarks.md")
     arguments = parser.parse_args()
+    if arguments.write and arguments.cases:
+        parser.error("--write replaces all of the page's results, so it runs every case. Name none.")
     if unknown := sorted(set(arguments.cases) - set(CASES)):
         parser.error(f"there is no case {unknown[0]}. The cases are {', '.join(CASES)}.")
     os.environ[CLOCK_VARIABLE] = arguments.clock
@@ -56,6 +68,10 @@ def main() -> int:
         if rows := [row for row in results if isinstance(row, kind)]:
             sections.append(table(rows))
     print("\n\n".join(sections + failed))
+    if arguments.write and failed:
+        print(f"{PAGE} is unchanged, as a case failed.", file=sys.stderr)
+    elif arguments.write:
+        write("\n\n".join(sections))
     return 1 if failed else 0
 
 

@@ -42,7 +42,7 @@ def comparison(rows: Sequence[Row]) -> str:
 
 def growth(rows: Sequence[Growth]) -> str:
     """How time and memory grow with the job."""
-    header = ("Work", "Ten times the", "Time", "Growth", "Arithmetic grows", "Memory")
+    header = ("Work", "Ten times the", "Time", "Growth", "Memory")
     return _markdown(header, map(_growth_cells, rows))
 
 
@@ -77,7 +77,6 @@ def _growth_cells(row: Growth) -> list[str]:
         row.grown,
         f"{_duration(small.median)} to {_duration(large.median)}",
         f"{_digits(large.median / small.median)}×",
-        f"{row.needs:g}×",
         " to ".join(memory),
     ]
 

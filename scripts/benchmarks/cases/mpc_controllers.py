@@ -1,6 +1,7 @@
 """One step of each shipped attitude controller, over the states of closed loops."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,23 @@ RATE_LIMIT, SLEW_STEPS = 0.2, 600
 SLEW_STARTS = np.array(
     [[0, 0.6, 0, 0.8, 0, 0, 0], [0.5, -0.5, 0.5, 0.5, 0.1, 0.05, -0.1], [0.8, 0, -0.6, 0, 0, -0.1, 0.1]]
 )
+IPOPT = {
+    "print_level": 0,
+    "sb": "yes",
+    "tol": 1e-6,  # a looser one is quicker, but ends far further from the target than koopnet does
+    "mu_init": 1e-7,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-8,
+    "warm_start_mult_bound_push": 1e-8,
+    # The problem is small and well scaled, so these safeguards only cost time.
+    "fast_step_computation": "yes",
+    "min_refinement_steps": 0,
+    "nlp_scaling_method": "none",
+    "mumps_scaling": 0,
+    "mumps_permuting_scaling": 0,
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 20,
+}
 
 
 def plant_step():
@@ -50,17 +68,12 @@ class Ipopt:
             cost += casadi.bilin(
                 terminal if k == self.steps - 1 else Q, x - controller.target
             ) + casadi.bilin(R, u)
-        options = {
-            "print_level": 0,
-            "sb": "yes",
-            "tol": 1e-6,
-            "warm_start_init_point": "yes",
-            "mu_init": 1e-7,
-        }
-        options |= {"warm_start_bound_push": 1e-8, "warm_start_mult_bound_push": 1e-8}
         nlp = {"x": casadi.vec(plan), "p": start, "f": cost, "g": casadi.vertcat(*gaps)}
         self.solver = casadi.nlpsol(
-            "slew", "ipopt", nlp, {"ipopt": options, "print_time": False, "error_on_fail": True}
+            "slew",
+            "ipopt",
+            nlp,
+            {"ipopt": IPOPT, "calc_lam_p": False, "print_time": False, "error_on_fail": True},
         )
         bound = casadi.DM(np.tile([1] * 3 + [np.inf] * 4 + [RATE_LIMIT] * 3, self.steps))
         self.bounds = {"lbx": -bound, "ubx": bound, "lbg": 0, "ubg": 0}
@@ -76,8 +89,15 @@ class Ipopt:
         return rows["x"][0, :3] * TORQUE
 
 
-def slew(controller, start: np.ndarray, cost: Callable) -> tuple[list[float], float]:
-    """The time of every step, the cold first one included, and the run's cost."""
+class Slew(NamedTuple):
+    """The time of every step, the cold first one included; the cost; and the last attitude's error in rad."""
+
+    samples: list[float]
+    cost: float
+    error: float
+
+
+def slew(controller, start: np.ndarray, cost: Callable) -> Slew:
     step, samples, x, u = plant_step(), [], [start], []
     controller.reset()
     for _ in range(SLEW_STEPS):
@@ -85,15 +105,16 @@ def slew(controller, start: np.ndarray, cost: Callable) -> tuple[list[float], fl
         u.append(controller(x[-1]))
         samples.append(clock() - began)
         x.append(step(x[-1], u[-1] / TORQUE).full()[:, 0])
-    return samples, cost(torch.tensor(np.array(x)), torch.tensor(np.array(u))).item()
+    total = cost(torch.tensor(np.array(x)), torch.tensor(np.array(u))).item()
+    return Slew(samples, total, 2 * float(np.linalg.norm(x[-1][1:4])))
 
 
-def slews(controllers: list, cost: Callable) -> Iterator[tuple[np.ndarray, float]]:
-    """Each controller's times (runs, steps) and total cost. They take turns, after a run to warm up."""
+def slews(controllers: list, cost: Callable) -> Iterator[tuple[np.ndarray, float, float]]:
+    """Each controller's times (runs, steps), total cost and worst error. They take turns, after a warm-up."""
     runs = [[slew(c, start, cost) for c in controllers] for start in (SLEW_STARTS[0], *SLEW_STARTS)][1:]
     for own in zip(*runs, strict=True):
-        samples, costs = zip(*own, strict=True)
-        yield np.array(samples), sum(costs)
+        samples, costs, errors = zip(*own, strict=True)
+        yield np.array(samples), sum(costs), max(errors)
 
 
 def rows() -> Iterator[Row]:
@@ -103,7 +124,7 @@ def rows() -> Iterator[Row]:
     (ours, u), (peer, theirs) = measure_each(controller, states), measure_each(with_osqp(controller), states)
     gap = np.abs(np.array(u) - theirs).max() / TORQUE
     yield Row(
-        "One step of attitude-detumble",
+        "One step of `attitude-detumble`",
         ours,
         {"NumPy and OSQP": peer},
         2,
@@ -112,16 +133,19 @@ def rows() -> Iterator[Row]:
     )
 
     controller = koopnet.load("attitude-slew")
-    (ours, cost), (peer, best) = slews([controller, Ipopt(controller)], controller.objective.cost)
-    accuracy, matched = f"closed-loop cost {cost / best:.5f} of IPOPT's", cost < 1.001 * best
+    (ours, cost, error), (peer, best, missed) = slews(
+        [controller, Ipopt(controller)], controller.objective.cost
+    )
+    accuracy = f"cost {cost / best:.4f} of IPOPT's; ends {error:.0e} rad off, IPOPT {missed:.0e}"
+    matched = cost < 1.001 * best and error <= missed
     for work, steps, statistic in (
-        ("60 s slews", SLEW_STEPS, "median"),
-        ("their first 15 s", SLEW_STEPS // 4, "median"),
-        ("60 s slews", SLEW_STEPS, "worst"),
+        ("One step of `attitude-slew`, over 60 s slews", SLEW_STEPS, "median"),
+        ("The same, worst step", SLEW_STEPS, "worst"),
+        ("The same, median of the first 15 s", SLEW_STEPS // 4, "median"),
     ):
         own, other = (Timing(samples[:, :steps].ravel()) for samples in (ours, peer))
         yield Row(
-            f"One step of attitude-slew, {work}",
+            work,
             own,
             {"CasADi and IPOPT": other},
             3,

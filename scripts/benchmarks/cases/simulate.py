@@ -1,6 +1,7 @@
 """Simulating 500 satellites for 100 steps, against SciPy's `solve_ivp`.
 
 The torque jumps at every step, so each solver is started anew there, with a first step of the whole length.
+RK45 then takes one step each time. The only cheaper method, RK23, misses the tolerance in one step.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,7 +11,7 @@ from cases._satellite import DT, INERTIA, satellite, starts_and_torques
 from harness import Growth, Row, Timing, measure
 from scipy.integrate import solve_ivp
 
-TOLERANCE = 1e-6
+TOLERANCE = 1e-9
 A, B, C = INERTIA.tolist()
 
 
@@ -59,15 +60,20 @@ def rows() -> Iterator[Row | Growth]:
 
     single = timed(lambda: one_by_one(x0, u), seconds=0, least=1, warmup=0)
     together = timed(lambda: stacked(x0, u), seconds=0.5)
-    fixed = timed(lambda: plant.simulate(x0, u, DT, method="rk4")[:, -1], memory=True)
+    fixed = timed(lambda: plant.simulate(x0, u, DT, method="rk4")[:, -1], least=100, memory=True)
     adaptive = timed(lambda: plant.simulate(x0, u, DT)[:, -1])
     for work, (ours, error), name, (peer, theirs) in (
-        ("Simulating 500 × 100 attitude steps, rk4", fixed, "solve_ivp", single),
-        ("The same, by the default adaptive method", adaptive, "solve_ivp", single),
-        ("The same, rk4, against the batch stacked by hand into one ODE", fixed, "solve_ivp", together),
+        ("Simulating 500 × 100 attitude steps, rk4", fixed, "solve_ivp, one by one", single),
+        ("The same, by the default adaptive method", adaptive, "solve_ivp, one by one", single),
+        (
+            "The same, rk4, against the batch written by hand as one ODE",
+            fixed,
+            "solve_ivp, stacked",
+            together,
+        ),
     ):
         accuracy = f"largest final error {error:.0e}; solve_ivp {theirs:.0e}; allowed {TOLERANCE:.0e}"
-        yield Row(work, ours, {name: peer}, 60, accuracy, error <= TOLERANCE)
+        yield Row(work, ours, {name: peer}, 60, accuracy, max(error, theirs) <= TOLERANCE)
 
     for grown, count, steps in (("horizon", 500, 1000), ("batch", 5000, 100)):
         large = starts_and_torques(count, steps)
