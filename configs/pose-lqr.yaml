@@ -26,7 +26,7 @@ manoeuvre:
   rate: [-0.1, 0.2, 0.3]
   velocity: [0.1, -0.2, 0.3]
 
-pd: {kp: 2.2, kd: 2.5}  # tuned on the manoeuvre itself
+pd: {kp: 2.3, kd: 2.75}  # the best on the manoeuvre itself, in steps of 0.05
 
 lqr:  # ships as pose-lqr
   observables:

@@ -26,11 +26,11 @@ manoeuvre:
   rate: [-0.1, 0.2, 0.3]
   velocity: [0.1, -0.2, 0.3]
 
-pd: {kp: 2.2, kd: 2.5}  # tuned on the manoeuvre itself
+pd: {kp: 2.3, kd: 2.75}  # the best on the manoeuvre itself, in steps of 0.05
 
 mpc:  # ships as pose-mpc
   observables: {type: pose-powers, order: 2, scale: 3.0}
-  horizon: 40
+  horizon: 50  # the terminal cost holds only near the target, so plan most of the turn
 
 trial:
   steps: 600

@@ -26,7 +26,7 @@ manoeuvre:
   rate: [-0.1, 0.2, 0.3]
   velocity: [0.1, -0.2, 0.3]
 
-pd: {kp: 2.2, kd: 2.5}  # tuned on the manoeuvre itself
+pd: {kp: 2.3, kd: 2.75}  # the best on the manoeuvre itself, in steps of 0.05
 
 table:
   seeds: 5
@@ -38,7 +38,7 @@ table:
   gain:
     near: {pose_attitude: 1.0, pose_position: 1.0, rate: 0.5, velocity: 0.5}
     discount: 0.98
-    training: {horizon: 80, tail: 30, method: midpoint, epochs: 3, batches: 20, batch_size: 12, learning_rate: 0.002}
+    training: {horizon: 80, tail: 30, method: midpoint, epochs: 3, batches: 25, batch_size: 24, learning_rate: 0.002}
 
 trial:
   steps: 600

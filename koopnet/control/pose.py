@@ -79,7 +79,7 @@ class PoseController(Controller):
         pose, twist = _pose_and_twist(self.layout, x)
         inverse = dual_quaternion.conjugate(_pose_and_twist(self.layout, self._target.to(x))[0])
         relative = torch.cat([dual_quaternion.multiply(inverse, pose), twist], -1)
-        return self.body.wrench(x, self.controller.act(relative))
+        return self.body.wrench(x, self.controller._respond(relative))
 
 
 @register("dual-quaternion-pd")

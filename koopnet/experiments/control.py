@@ -9,6 +9,7 @@ from koopnet.control import Controller, PoseController
 from koopnet.errors import ArgumentError
 from koopnet.experiments.components import build
 from koopnet.models import KoopmanModel, Model
+from koopnet.models.delays import inner
 
 _NONLINEAR_ONLY = ("iterations", "disturbance_gain")
 
@@ -26,7 +27,7 @@ def design_controller(
     if model is None:
         raise ArgumentError(f"{checkpoint} holds a {type(loaded).__name__}, and no model to build on.")
     if kind is None:
-        linear = isinstance(model, KoopmanModel) and not model.bilinear
+        linear = isinstance(own := inner(model), KoopmanModel) and not own.bilinear
         kind = "linear-mpc" if linear and not any(name in options for name in _NONLINEAR_ONLY) else "mpc"
     defaults = {}
     if "input_limits" not in options and (seen := model.info.get("range", {}).get("")) is not None:
@@ -39,8 +40,8 @@ def design_controller(
     spec = {"type": kind, **defaults, **options}
     if isinstance(loaded, PoseController):  # its model takes the modified input, and the plant a wrench
         target = spec.pop("target", None)
-        inner = build(spec, Controller, kind, model=model)
-        controller: Controller = PoseController(inner, loaded.body.mass, loaded.body.inertia, target)
+        wrapped = build(spec, Controller, kind, model=model)
+        controller: Controller = PoseController(wrapped, loaded.body.mass, loaded.body.inertia, target)
     else:
         controller = build(spec, Controller, kind, model=model)
     controller.reset()  # solves for all that is fixed, so a design that cannot work fails before it is saved

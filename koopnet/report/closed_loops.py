@@ -90,7 +90,8 @@ def closed_loop_table(runs: Mapping[str, Runs], reference: Runs | None) -> Table
         row = {"controller": name, "cost": summary["cost"]}
         if reference is not None:
             row["vs plant"] = f"{summary['worst_cost_ratio']:.4f}"
-        row |= {with_unit(part, units[part]): e for part, e in summary["worst_final"].items()}
+        finals = summary["worst_final"].items()
+        row |= {with_unit(part.replace("_", " "), units[part]): error for part, error in finals}
         if first.tolerance:
             settled, time = summary["settled"], summary["worst_settling_time"]
             row["settled"] = f"{time:.3g} s" if settled == len(first.x) else f"{settled} of {len(first.x)}"
@@ -99,6 +100,7 @@ def closed_loop_table(runs: Mapping[str, Runs], reference: Runs | None) -> Table
     title = f"Closed loop for {duration:g} s: the mean cost, then the worst of {len(first.x)} starts"
     result = table(title, list(rows[0]), [list(row.values()) for row in rows])
     result.columns[0].no_wrap = True
+    result.collapse_padding, result.pad_edge, result.show_edge = True, False, False  # a pose fits 80 columns
     return result
 
 

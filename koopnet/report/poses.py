@@ -40,7 +40,19 @@ def cost_table(entries: Entries, seeds: int, least: float) -> Table:
         for name, entry in by_name.items()
     ]
     header = ["recipe", "observables", "cost", "std", "reached", "diverged", "no gain"]
-    return table(f"Table I: the manoeuvre under {seeds} seeds. The optimum is {least:.1f}", header, rows)
+    result = table(f"Table I: the manoeuvre under {seeds} seeds. The optimum is {least:.1f}", header, rows)
+    result.collapse_padding = True
+    return result
+
+
+def random_starts_table(entries: Mapping[str, Mapping[str, Any]], starts: int) -> Table:
+    """One row a dictionary: the mean and spread over the seeds."""
+    rows = [
+        [name, *(_fixed(v, 1) for v in entry["random_starts"].values())] for name, entry in entries.items()
+    ]
+    return table(
+        f"The trained gains' mean cost from {starts} unseen starts", ["observables", "cost", "std"], rows
+    )
 
 
 def _fixed(value: float, digits: int, otherwise: str = "diverged") -> str:

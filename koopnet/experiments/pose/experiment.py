@@ -58,7 +58,7 @@ class Pose(Experiment):
         table: The paper's comparison of dictionaries, if wanted.
         lqr: A trained constant gain, if wanted.
         mpc: MPC, if wanted.
-        trial: The random starts that score `pd`, `lqr` and `mpc`. Gains train on others like them.
+        trial: The length of a flight, and the random starts to score on. Gains train on others like them.
     """
 
     system: Component
@@ -106,7 +106,11 @@ class Pose(Experiment):
         }
         metrics["manoeuvre"] = _manoeuvre(task, controllers, folder)
         if self.table:
-            metrics["table"] = self.table.run(task, folder, metrics["manoeuvre"]["optimum"]["cost"])
+            least, starts = (
+                metrics["manoeuvre"]["optimum"]["cost"],
+                self.trial.draw(task.body.layout, self.seed),
+            )
+            metrics["table"] = self.table.run(task, folder, least, starts)
         physical = {name: task.physical(controller) for name, controller in controllers.items()}
         metrics["controllers"] = compare_controllers(physical, task.body, self.trial, folder, task.objective)
         return metrics

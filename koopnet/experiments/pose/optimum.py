@@ -16,7 +16,7 @@ from koopnet.models import PlantModel
 from koopnet.systems import RigidBody
 
 _FRACTIONS = torch.tensor([0.03, 0.1, 0.3, 0.5, 0.7, 0.85, 1.0], dtype=torch.float64)
-_MOST_ITERATIONS, _SETTLED = 50, 1e-5
+_MOST_ITERATIONS, _SETTLED = 50, 1e-6
 
 
 class _ModifiedPlant(PlantModel):

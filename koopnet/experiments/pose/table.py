@@ -2,12 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Annotated, Any
 
 import torch
 from pydantic import Field, PositiveFloat, PositiveInt
+from torch import Tensor
 
 from koopnet._settings import Settings
 from koopnet.control import ClosedLoop, LQRController
@@ -49,30 +50,40 @@ class TableSettings(Settings):
     reached: PositiveFloat = 0.01
     gain: GainSettings
 
-    def run(self, task: Task, folder: RunFolder, least: float) -> dict[str, Any]:
-        """Fly every entry, and draw the paper's figures. `least` is the optimum."""
+    def run(self, task: Task, folder: RunFolder, least: float, starts: Tensor) -> dict[str, Any]:
+        """Fly every entry, and draw the paper's figures. `least` is the optimum.
+
+        The trained gains also fly from `starts`, since their differences are too small for one start to show.
+        """
         seeds = [derive(folder.config.seed, f"table {index}") for index in range(self.seeds)]
-        recipes = {
+        recipes: dict[str, Callable[[Task, list[int]], Designs]] = {
             "printed": self._printed,
             "state-dependent": self._state_dependent,
             "trained": partial(self._trained, folder),
         }
-        metrics, shown, errors = {}, {}, {}
+        metrics: dict[str, dict[str, Any]] = {}
+        shown, errors = {}, {}
         example = (f"powers-{max(self.orders)}", 0)
-        for recipe, design in recipes.items():
-            designs = design(task, seeds)
+        for recipe, build in recipes.items():
+            designs = build(task, seeds)
             with folder.progress(f"Flying the {recipe} gains"):
                 flights = _fly(task, designs)
-            metrics[recipe] = {
-                name: self._entry(task, [flight for key, flight in flights.items() if key[0] == name])
-                for name in dict.fromkeys(name for name, _, _ in self._dictionaries(task, seeds))
-            }
+                metrics[recipe] = {}
+                for name in dict.fromkeys(name for name, _, _ in self._dictionaries(task, seeds)):
+                    own = {key: design for key, design in designs.items() if key[0] == name}
+                    entry = metrics[recipe][name] = self._entry(task, [flights[key] for key in own])
+                    if recipe == "trained":
+                        means = torch.stack(
+                            [task.outcome(f)[0].mean() for f in _fly(task, own, starts).values()]
+                        )
+                        entry["random_starts"] = {"mean": means.mean().item(), "std": means.std().item()}
             _log(folder, recipe, metrics[recipe])
             if example in flights:
                 shown[recipe] = flights[example]
                 errors[recipe] = task.outcome(flights[example])[1][0]
                 folder.save(recipe, task.physical(designs[example]))
         folder.console.print(poses.cost_table(metrics, self.seeds, least))
+        folder.console.print(poses.random_starts_table(metrics["trained"], len(starts)))
         folder.figure("table-1", poses.cost_against_order(metrics, least))
         title = f"N = {max(self.orders)}, first seed"
         folder.figure("recipes", poses.errors(errors, task.data.dt, f"The three recipes: {title}"))
@@ -143,12 +154,13 @@ class TableSettings(Settings):
 
 
 @torch.no_grad()
-def _fly(task: Task, designs: Designs) -> dict[tuple[str, int], ClosedLoop]:
+def _fly(task: Task, designs: Designs, starts: Tensor | None = None) -> dict[tuple[str, int], ClosedLoop]:
     if not designs:
         return {}
     fleet = Fleet(list(designs.values()))
-    x, u = task.fly(lambda _, x: fleet.act(x), len(designs))
-    return {key: ClosedLoop(x[i, None], u[i, None]) for i, key in enumerate(designs)}
+    flights = task.fly(lambda _, x: fleet.act(x), len(designs), starts=starts)
+    x, u = (values.chunk(len(designs)) for values in flights)
+    return dict(zip(designs, map(ClosedLoop, x, u), strict=True))
 
 
 def _log(folder: RunFolder, recipe: str, entries: dict[str, dict[str, Any]]) -> None:

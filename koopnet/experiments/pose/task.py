@@ -72,14 +72,19 @@ class Task:
 
     @torch.no_grad()
     def fly(
-        self, law: Callable[[int, Tensor], Tensor], count: int = 1, steps: int | None = None
+        self,
+        law: Callable[[int, Tensor], Tensor],
+        count: int = 1,
+        steps: int | None = None,
+        starts: Tensor | None = None,
     ) -> ClosedLoop:
-        """`count` flights from the manoeuvre's start. `law` maps a step and states to modified inputs.
+        """`count` flights from the manoeuvre's start, or from `starts`, under law(step, x) = modified inputs.
 
         The result holds wrenches. A flight that runs away is NaN from then on, and the others go on.
         """
         body, bound = self.body, _RUNAWAY * max(1.0, self.start.abs().max().item())
-        x, lost = self.start.expand(count, -1), torch.zeros(count, 1, dtype=torch.bool)
+        x = (self.start[None] if starts is None else starts).repeat(count, 1)
+        lost = torch.zeros(len(x), 1, dtype=torch.bool)
         states, wrenches = [x], []
         for step in range(steps or self.steps):
             u = law(step, x)
