@@ -30,7 +30,10 @@ class Attitude(System):
 
     def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
         quadratic, gain = self._tables(self.inertia.to(x))
-        return outer(x, x[..., 4:]) @ quadratic + u @ gain
+        products = outer(x, x[..., 4:])
+        if products.ndim == 2 and products.stride(0) == 1:  # a large batch is innermost, and stays there
+            return torch.addmm(gain.T @ u.T, quadratic.T, products.T).T
+        return products @ quadratic + u @ gain
 
     def _tables(self, inertia: Tensor) -> tuple[Tensor, Tensor]:
         """dx/dt per product x_i ω_j, and per torque. They are kept for as long as the inertia is the same."""

@@ -92,6 +92,14 @@ def measure(
     return Timing(np.array(samples), peak_memory(call) if memory else None)
 
 
+def measure_in_turn(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Timing]:
+    """Time the calls in alternating short spells, so that a drift in the machine's speed meets them all."""
+    spells = [
+        {name: measure(call, 0.3, least=1, warmup=0) for name, call in calls.items()} for _ in range(rounds)
+    ]
+    return {name: Timing(np.concatenate([spell[name].samples for spell in spells])) for name in calls}
+
+
 def measure_each(call: Callable[[Any], Any], arguments: Iterable[Any]) -> tuple[Timing, list[Any]]:
     """Time `call` once on each argument in turn, as for the states of a closed loop. Also its results."""
     samples, results = [], []

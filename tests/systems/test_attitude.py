@@ -20,6 +20,9 @@ def test_a_large_batch_moves_as_its_members_do(satellite):
     x0, u = random_states(satellite.layout, 300, {"rate": 1.0}).reshape(2, 150, 7), torch.randn(2, 3).double()
     together = satellite.simulate(x0, u, 0.1, method="rk4")
     torch.testing.assert_close(together[1, -3:], satellite.simulate(x0[1, -3:], u, 0.1, method="rk4"))
+    torch.testing.assert_close(
+        satellite.simulate(x0.flatten(0, 1), u, 0.1, method="rk4"), together.flatten(0, 1)
+    )
 
 
 def test_compiled_dynamics_are_one_graph_and_give_the_same_states():

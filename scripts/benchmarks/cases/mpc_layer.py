@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import torch
 from cases._satellite import TORQUE, starts_and_torques
-from harness import Growth, Row, Timing, measure
+from harness import Growth, Row, measure, measure_in_turn
 
 import koopnet
 from koopnet.control import solve_mpc
@@ -109,22 +109,17 @@ def rows() -> Iterator[Row | Growth]:
         "cvxpylayers": with_cvxpylayers(3 * HORIZON),
         "mpc.pytorch": with_mpc_pytorch(),
     }
-    for batch, target in ((128, 100), (1, 10)):
-        values, peers, results, own = problem(batch), {}, {}, []
-        for name, solve in solvers.items():
-
-            def call(name=name, solve=solve, values=values, results=results):
-                results[name] = forward_and_backward(solve, values)
-
-            peers[name] = measure(call, seconds=0.5, least=2, warmup=batch == 1)
-            own.append(measure(partial(forward_and_backward, ours, values), seconds=0.5).samples)
-        u, _, on_B, *_ = forward_and_backward(ours, values)
-        gap = (u - results["qpth"][0]).abs().max().item()
-        gradient_gap = ((on_B - results["qpth"][2]).norm() / on_B.norm()).item()
+    for batch, target, rounds in ((1, 10, 8), (128, 100, 4)):  # the first also warms the second up
+        values = problem(batch)
+        calls = {name: partial(forward_and_backward, solve, values) for name, solve in solvers.items()}
+        (u, _, on_B, *_), theirs = forward_and_backward(ours, values), calls["qpth"]()
+        peers = measure_in_turn({"koopnet": partial(forward_and_backward, ours, values), **calls}, rounds)
+        gap = (u - theirs[0]).abs().max().item()
+        gradient_gap = ((on_B - theirs[2]).norm() / on_B.norm()).item()
         active = np.mean(u.abs().numpy() > 1 - 1e-9)
         yield Row(
             f"MPC forward and backward, batch {batch}",
-            Timing(np.concatenate(own)),
+            peers.pop("koopnet"),
             peers,
             target,
             f"inputs {gap:.0e} and gradient {gradient_gap:.0e} from qpth's; {active:.0%} of limits active",
