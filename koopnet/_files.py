@@ -1,7 +1,10 @@
 """Writing files whole or not at all, and finding the files that ship with koopnet."""
 
+import json
+import math
 import os
 from pathlib import Path
+from typing import Any
 
 from koopnet.errors import OutputError
 
@@ -34,3 +37,16 @@ def shipped(folder: str, suffix: str) -> dict[str, Path]:
     package = Path(__file__).parent
     root = package / "_shipped" if (package / "_shipped").is_dir() else package.parent
     return dict(sorted((path.stem, path) for path in (root / folder).glob(f"*{suffix}")))
+
+
+def write_json(path: PathLike, values: Any) -> None:
+    """Write strict JSON: an infinite or undefined figure becomes null."""
+    write_atomically(path, json.dumps(_finite(values), indent=2, allow_nan=False) + "\n")
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from koopnet._registry import recipe
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import Model
+from koopnet.models.delays import inner
 
 _MODES = {"once": "once (the start is lifted once)", "relift": "relift (each predicted state is fed back)"}
 _LONGEST = 24
@@ -29,8 +30,10 @@ def describe(module: nn.Module) -> dict[str, Any]:
         facts["inputs"] = list(signature.inputs)
     if isinstance(module, Model):
         facts["default mode"] = _MODES[module.mode]
-        if hasattr(module, "names"):
-            facts["lifted size"] = len(tuple(module.names))  # type: ignore[arg-type]
+        if module.delays:
+            facts["history read"] = module.delays
+        if names := getattr(inner(module), "names", ()):
+            facts["lifted size"] = len(names)
     facts["built as"] = _plain(module)
     return facts | {
         key: _plain(value) for key, value in getattr(module, "info", {}).items() if key not in _UNSHOWN

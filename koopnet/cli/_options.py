@@ -4,11 +4,12 @@ import argparse
 import importlib.util
 import re
 import sys
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from koopnet.errors import ConfigError
+from koopnet.errors import ConfigError, OutputError
 
 
 def add_run_options(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +42,15 @@ def run_experiment(source: Any, name: str, arguments: argparse.Namespace) -> Non
         run_seeds(config, [int(seed) for seed in arguments.seeds.split(",")], out, **options)
     else:
         raise ConfigError("--seeds takes whole numbers joined by commas, as in 0,1,2, and replaces --seed.")
+
+
+def check_new_file(out: str | None, overwrite: bool, sources: Sequence[str] = ()) -> None:
+    """Refuse to replace a file unasked, or one that the command reads."""
+    if out is not None and Path(out).exists():
+        if Path(out).is_dir() or any(Path(s).exists() and Path(out).samefile(s) for s in sources):
+            raise OutputError(f"{out} is a folder, or a file that this command reads. Name another file.")
+        if not overwrite:
+            raise OutputError(f"{out} exists. Name another file, or pass --overwrite.")
 
 
 def split_overrides(

@@ -2,10 +2,10 @@
 
 import argparse
 import re
-from pathlib import Path
 from typing import Any
 
-from koopnet.errors import ArgumentError, OutputError
+from koopnet.cli._options import check_new_file
+from koopnet.errors import ArgumentError
 
 _NAMED = {
     "weights": "on the squared error of the state; with names, the rest has no weight (default: 1)",
@@ -51,8 +51,7 @@ def execute(arguments: argparse.Namespace) -> None:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = {name: _named(given[name], _flag(name)) for name in _NAMED if name in given}
     options |= {name: given[name] for name in _NUMBERS if name in given}
-    if Path(arguments.out).exists() and not arguments.overwrite:
-        raise OutputError(f"{arguments.out} exists. Name another file, or pass --overwrite.")
+    check_new_file(arguments.out, arguments.overwrite)
 
     from koopnet.checkpoint import save
     from koopnet.experiments.control import design_controller

@@ -3,14 +3,16 @@
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, check_finite, check_last_axis
+from koopnet._arrays import Array, Kind, check_finite, check_last_axis, check_rows
 from koopnet.control.linearise import equilibrium
 from koopnet.control.objective import Named, Objective
+from koopnet.data import History
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import Model
+from koopnet.models import DelayModel, Model
 
 
 class Controller(nn.Module):
@@ -51,7 +53,7 @@ class Controller(nn.Module):
         check_finite(x, "x")
         self.layout.check_rotations(x, "x")
         with kind.gradients():
-            u = self.act(x.double()).to(kind.dtype)
+            u = self._respond(x.double()).to(kind.dtype)
         if not u.isfinite().all():
             raise SolverError(
                 f"{type(self).__name__} has no finite input for this state, which is far outside the range "
@@ -59,9 +61,16 @@ class Controller(nn.Module):
             )
         return kind.restore(u)
 
+    def _respond(self, x: Tensor) -> Tensor:
+        return self.act(x)
+
 
 class TargetController(Controller):
-    """A controller that uses a model to bring the state to a target. The arguments are `Objective`'s."""
+    """A controller that uses a model to bring the state to a target. The arguments are `Objective`'s.
+
+    On a `DelayModel` it remembers the states that it was given and the inputs that it returned. `model` is
+    then the inner model, and `act` takes the state with its delays.
+    """
 
     mutable_arguments: tuple[str, ...] = ("target",)
 
@@ -72,21 +81,54 @@ class TargetController(Controller):
                 f"{type(model).__name__}."
             )
         super().__init__(model.signature)
-        self.model = model
-        self.objective = Objective(model.signature, weights, input_weights, target)
+        self.delayed = model if isinstance(model, DelayModel) else None
+        self.model: Model
+        if self.delayed is None:
+            self.model = model
+        else:
+            object.__setattr__(self, "model", self.delayed.model)  # unregistered, so that it is saved once
+        self._taps: Tensor | None = None
+        self.objective = Objective(self.model.signature, weights, input_weights, target)
         self._check_model()
 
     def _check_model(self) -> None:
-        if self.model.delays:
+        """Refuse a model that this controller cannot use."""
+
+    def reset(self) -> None:
+        self._taps = None
+
+    def remember(self, states: Array, inputs: Array) -> None:
+        """After `reset`, give the states (..., d, n) and inputs (..., d, m) before the next call, oldest first.
+
+        Without them, a model with delays guesses its past from the first state. Other models have no past.
+        """
+        x, u = (Kind.of().tensor(value, name) for value, name in ((states, "states"), (inputs, "inputs")))
+        x, u = check_rows(x, "states", self.layout.labels), check_rows(u, "inputs", self.signature.inputs)
+        if x.shape[:-1] != u.shape[:-1] or not x.shape[-2]:
             raise ArgumentError(
-                f"The model reads {self.model.delays} earlier samples, which this controller does not keep. "
-                "Build the controller with `koopnet control`, which adds the history."
+                f"Give one input for each of one or more states; got shapes {tuple(x.shape)} and {tuple(u.shape)}."
             )
+        if self.delayed is not None:
+            history = History(*(past.reshape(-1, *past.shape[-2:]).to(self.model._like) for past in (x, u)))
+            taps = self.delayed.guessed_taps(history.x[:, 0], history.u[:, 0])
+            taps = self.delayed.memory.recalled(taps, history)
+            self._taps = taps.detach().double().reshape(*x.shape[:-2], *taps.shape[1:])
+
+    def _respond(self, x: Tensor) -> Tensor:
+        if self.delayed is None:
+            return self.act(x)
+        taps, memory = self._taps, self.delayed.memory
+        if taps is None or taps.shape[:-2] != x.shape[:-1]:
+            held = self.steady()[1].expand(*x.shape[:-1], -1)
+            taps = self.delayed.guessed_taps(x.to(self.model._like), held.to(self.model._like)).to(x)
+        u = self.act(torch.cat([x, taps.flatten(-2)], -1))
+        self._taps = memory.shifted(taps, memory.signals(x, u)) if u.isfinite().all() else None
+        return u
 
     @property
     def target(self) -> Any:
         """The state to reach, as a read-only array (n,). Assign a state, or a dict by name, at any time."""
-        target = np.array(self.objective.target.tolist())
+        target = np.array(self.objective.target[: self.layout.size].tolist())
         target.flags.writeable = False
         return target
 
@@ -103,4 +145,6 @@ class TargetController(Controller):
         return equilibrium(self.model, self.objective)[:2]
 
     def _warn_if_outside(self, x: Tensor) -> None:
-        self.model.warn_if_outside(x, x.new_zeros(0, len(self.signature.inputs)))
+        (self.delayed or self.model).warn_if_outside(
+            x[..., : self.layout.size], x.new_zeros(0, len(self.signature.inputs))
+        )

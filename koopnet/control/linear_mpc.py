@@ -67,7 +67,6 @@ class LinearMPC(PredictiveController):
         return CondensedQP(*map(np.copy, form))
 
     def _check_model(self) -> None:
-        super()._check_model()
         if not isinstance(self.model, KoopmanModel) or self.model.bilinear:
             what = "bilinear" if isinstance(self.model, KoopmanModel) else f"a {type(self.model).__name__}"
             raise ArgumentError(
@@ -78,12 +77,12 @@ class LinearMPC(PredictiveController):
     def _features(self, x: Tensor, target: Tensor) -> Tensor:
         x = super()._features(x, target)
         z = self.model.lift(x.to(self.model._like)).to(x)
-        return torch.cat([z, target * self.layout.signs(target, x), torch.ones_like(x[..., :1])], -1)
+        return torch.cat([z, target * self.model.layout.signs(target, x), torch.ones_like(x[..., :1])], -1)
 
     def _build_design(self) -> Design:
         """The problem in the lifted state. Its reference is what the equilibrium adds to the target."""
         p, steady = super()._build_design()
-        extra = len(self.model.names) - self.layout.size
+        extra = len(self.model.names) - self.model.layout.size
         lifted = {name: getattr(self.model, name).to(p.A)[None, None] for name in ("A", "B")}
         lifted |= {name: pad(getattr(p, name), (0, extra, 0, extra)) for name in ("Q", "terminal")}
         lifted |= {name: pad(p.x0 - self.objective.aligned(p.x0), (0, extra)) for name in ("x0", "reference")}
@@ -93,12 +92,12 @@ class LinearMPC(PredictiveController):
         return Design(p._replace(**lifted), steady)
 
     def _prepare(self, design: Design, earlier: Any) -> "_Prepared":  # noqa: ARG002
-        return _Prepared(design, self.horizon, self.layout.size)
+        return _Prepared(design, self.horizon, self.model.layout.size)
 
     def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
         condensed = None if isinstance(features, Tensor) else self._ready().prepared.condensed
         found = self._memory.solver.solve(
-            design.problem._replace(**_start(design, features, self.layout.size)), condensed
+            design.problem._replace(**_start(design, features, self.model.layout.size)), condensed
         )
         return found.u, found.status
 

@@ -60,10 +60,10 @@ class NonlinearMPC(PredictiveController):
         check_count(iterations, "iterations", most=100)
         self._iterations: int = iterations
         self.disturbance_gain = disturbance_gain
-        size = self.layout.size + len(self.signature.inputs)
+        size = self.model.layout.size + len(self.signature.inputs)
         self._members: Array = np.zeros((size, size))
         self._identity: Array = np.zeros(size)
-        for where in (self.layout.slices[part.name] for part in self.layout.rotations):
+        for where in (self.model.layout.slices[part.name] for part in self.model.layout.rotations):
             self._members[where.start : where.start + 4, where], self._identity[where.start] = 1, 1
 
     @property
@@ -107,7 +107,7 @@ class NonlinearMPC(PredictiveController):
         return namespace(x).where((x * reference) @ members < 0, -1.0, 1.0)
 
     def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
-        xp, values, p, n = namespace(features), self._memory.values, design.problem, self.layout.size
+        xp, values, p, n = namespace(features), self._memory.values, design.problem, self.model.layout.size
         x = (features * self._sides(features, design.steady.x))[:, None]
         cold = xp.concatenate([x, p.u_target + zeros(x, len(x), 1, 1)], -1)
         disturbance = values.pop("disturbance", zeros(x, 1, 1, n))
@@ -137,7 +137,7 @@ class NonlinearMPC(PredictiveController):
 
     def _centre(self, design: Design, disturbance: Array) -> dict[str, Array]:
         """The equilibrium under a disturbance (B, 1, n): its linear response, and then one correction."""
-        (x, u, response), p, n = design.steady, design.problem, self.layout.size
+        (x, u, response), p, n = design.steady, design.problem, self.model.layout.size
         xp = namespace(disturbance)
         point = xp.concatenate([x, u]) + disturbance @ response.T
         point = point + (self._step(point) + disturbance - point[..., :n]) @ response.T
@@ -156,7 +156,7 @@ class NonlinearMPC(PredictiveController):
         The predictions themselves are always new.
         """
         xp, values, sides = namespace(points), self._memory.values, self._sides(points, self._identity)
-        rows, age = sides[..., : self.layout.size], values.get("age", _MOST_KEPT) + 1
+        rows, age = sides[..., : self.model.layout.size], values.get("age", _MOST_KEPT) + 1
         values["age"] = age = age if self._iterations == 1 and age < _MOST_KEPT else 0
 
         def explained(following: Array) -> Array:

@@ -40,7 +40,7 @@ class Objective(nn.Module):
         if not signature.inputs:
             raise ArgumentError("The model has no inputs, so nothing can control it. Fit one that has some.")
         self.layout = signature.layout
-        w = _fill(weights, "weights", self.layout.size, _in_state(self.layout), 0.0)
+        w = _fill_state(weights, "weights", self.layout, 0.0)
         r = _fill(input_weights, "input_weights", len(signature.inputs), _in_inputs(signature), 0.0)
         if not (w.isfinite().all() and (w >= 0).all() and w.any()):
             raise ArgumentError(f"weights must be finite, none negative and not all zero; got {w.tolist()}.")
@@ -79,13 +79,15 @@ class Objective(nn.Module):
 
     def aligned(self, x: Tensor) -> Tensor:
         """The target (..., n), with each rotation on the side nearer the states x (..., n)."""
-        target = self.target.to(x)
+        target = self.target[: x.shape[-1]].to(x)
         return target * self.layout.signs(target, x)
 
     def cost(self, x: Tensor, u: Tensor) -> Tensor:
         """The cost (...) of states (..., T + 1, n), from the second on, and inputs (..., T, m)."""
         errors = x[..., 1:, :] - self.aligned(x[..., 1:, :])
-        return (errors.square() @ self.Q().diag().to(x) + u.square() @ self.R().diag().to(u)).sum(-1)
+        return (
+            errors.square() @ self.Q().diag()[: x.shape[-1]].to(x) + u.square() @ self.R().diag().to(u)
+        ).sum(-1)
 
 
 def input_bounds(signature: Signature, limits: Named, name: str = "input_limits") -> tuple[Tensor, Tensor]:
@@ -95,7 +97,9 @@ def input_bounds(signature: Signature, limits: Named, name: str = "input_limits"
 
 def state_bounds(layout: StateLayout, limits: Named) -> tuple[Tensor, Tensor]:
     """Lower and upper bounds (n,), given as for `input_bounds`. Rotations take none."""
-    lower, upper = _bounds(limits, "state_limits", layout.size, _in_state(layout))
+    own = layout.present()
+    lower, upper = _bounds(limits, "state_limits", own.size, _in_state(own))
+    lower, upper = _padded(lower, layout, -math.inf), _padded(upper, layout, math.inf)
     for part in layout.rotations:
         if layout.split(lower.isfinite() | upper.isfinite())[part.name].any():
             raise ArgumentError(
@@ -107,7 +111,7 @@ def state_bounds(layout: StateLayout, limits: Named) -> tuple[Tensor, Tensor]:
 
 def state_penalties(layout: StateLayout, soft: Named) -> Tensor:
     """The cost (n,) of crossing each state limit by 1. What a dict leaves out is infinite: a hard limit."""
-    penalties = _fill(soft, "soft", layout.size, _in_state(layout), math.inf)
+    penalties = _fill_state(soft, "soft", layout, math.inf)
     if not (penalties > 0).all():
         raise ArgumentError(f"soft must be above zero; got {soft!r:.80}.")
     return penalties
@@ -153,6 +157,16 @@ def _fill(value: Named, name: str, size: int, find: Callable[[str], list[int]], 
     return filled
 
 
+def _fill_state(value: Named, name: str, layout: StateLayout, default: float) -> Tensor:
+    own = layout.present()
+    return _padded(_fill(value, name, own.size, _in_state(own), default), layout, default)
+
+
+def _padded(values: Tensor, layout: StateLayout, value: float) -> Tensor:
+    """Values for the present state, and then `value` for each of its time delays."""
+    return nn.functional.pad(values, (0, layout.size - len(values)), value=value)
+
+
 def _bounds(limits: Named, name: str, size: int, find: Callable[[str], list[int]]) -> tuple[Tensor, Tensor]:
     def sides(value: Named, where: str, count: int) -> Tensor:
         if not isinstance(value, Mapping):
@@ -184,7 +198,8 @@ def named_state(layout: StateLayout, target: Named, name: str) -> Tensor:
             key: _numbers(value, f"{name}.{key}", 3) for key, value in target.items() if key in poses
         }
         target = {key: value for key, value in target.items() if key not in poses}
-    x = _fill(target, name, layout.size, _in_state(layout), layout.origin())
+    own = layout.present()
+    x = _padded(_fill(target, name, own.size, _in_state(own), own.origin()), layout, 0.0)
     for key, position in positions.items():
         x[layout.slices[poses[key].name]] = dual_quaternion.from_pose(
             layout.attitude(x, poses[key]), position

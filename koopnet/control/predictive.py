@@ -79,7 +79,7 @@ class PredictiveController(TargetController):
         bounds = {
             "u": input_bounds(self.signature, input_limits),
             "du": (rates[0] * self.dt, rates[1] * self.dt),
-            "x": state_bounds(self.layout, state_limits),
+            "x": state_bounds(self.model.layout, state_limits),
         }
         self._limits = {
             f"{name}_{side}": bound
@@ -90,7 +90,7 @@ class PredictiveController(TargetController):
         if soft is not None:
             if "x_min" not in self._limits:
                 raise ArgumentError("soft has no limit to soften. Give state_limits, or leave soft out.")
-            self._limits["x_soft"] = state_penalties(self.layout, soft)
+            self._limits["x_soft"] = state_penalties(self.model.layout, soft)
         self._memory = Memory(RecedingSolver(self.horizon))
         self._compiled: _Compiled | None = None
 
@@ -111,6 +111,7 @@ class PredictiveController(TargetController):
 
     def reset(self) -> None:
         """Forget earlier calls, and do now whatever would slow the first one."""
+        super().reset()
         self._memory = Memory(RecedingSolver(self.horizon))
         if self._compiled is not None and self._compiled.identities != list(map(id, self._tensors())):
             self._compiled = None
@@ -159,8 +160,8 @@ class PredictiveController(TargetController):
 
     def _features(self, x: Tensor, target: Tensor) -> Tensor:  # noqa: ARG002
         """What `_plan` reads of states (..., n). It is the same for q and -q."""
-        x = self.layout.project(x)
-        return x * self.layout.signs(x)
+        x = self.model.layout.project(x)
+        return x * self.model.layout.signs(x)
 
     def _plan(self, features: Array, design: Design) -> tuple[Array, Array]:
         """The planned inputs (B, T, m), and the status (B,)."""
@@ -264,10 +265,10 @@ class _Compiled:
         self.identities = list(map(id, self.tensors))
         self.watched = [tensor for tensor in self.tensors if not tensor.is_inference()]
         self.versions = [tensor._version for tensor in self.watched]
-        self.shape = (controller.layout.size,)
+        self.shape = None if controller.delayed else (controller.layout.size,)
         self.design: Design | None = None
         self.target: list[float] = []
-        self.read = _traced(partial(_checked_features, controller), 2 * controller.layout.size)
+        self.read = _traced(partial(_checked_features, controller), 2 * controller.model.layout.size)
         self.prepared: Any = None
 
 
@@ -286,7 +287,7 @@ def _cost_to_go(stage: tuple[Tensor, Tensor, Tensor, Tensor], steps: int) -> Ten
 
 def _checked_features(controller: PredictiveController, pair: Tensor) -> Tensor:
     """The features of a state beside a target, and then how far its quaternions are from unit length."""
-    layout, error = controller.layout, pair.new_zeros(1)
+    layout, error = controller.model.layout, pair.new_zeros(1)
     x, target = pair[: layout.size], pair[layout.size :]
     for part in layout.rotations:
         error = error + (layout.attitude(x, part).square().sum(-1, keepdim=True) - 1).abs()

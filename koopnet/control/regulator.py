@@ -79,7 +79,7 @@ class LQRController(TargetController):
         if state_dependent and not (isinstance(model, KoopmanModel) and model.bilinear):
             raise ArgumentError("state_dependent needs a bilinear Koopman model. Fit one, or leave it out.")
         self._lifts = isinstance(model, KoopmanModel) and model.bilinear == state_dependent
-        self._names = self.layout.labels if self._lifted is None else self._lifted.names
+        self._names = self.model.layout.labels if self._lifted is None else self._lifted.names
         check_discount(discount)
         if horizon is not None:
             check_count(horizon, "horizon", most=min(MOST_STEPS, 10**8 // len(self._names) ** 2))
@@ -101,6 +101,7 @@ class LQRController(TargetController):
 
     def reset(self) -> None:
         """Solve for the gain now, so that the first call is as quick as the rest."""
+        super().reset()
         self._started = False
         self.regulator()
 
@@ -111,7 +112,11 @@ class LQRController(TargetController):
         if self._steady_input is None:
             return super().steady()
         x = self.objective.target.double()
-        return x * self.layout.signs(x), self._steady_input.to(x)
+        x, u = x * self.model.layout.signs(x), self._steady_input.to(x)
+        if self.delayed is not None:
+            memory = self.delayed.memory
+            x = torch.cat([x[: self.layout.size], memory.signals(x, u).repeat(len(memory.lags))])
+        return x, u
 
     def regulator(self) -> Regulator:
         """The gain and what it was solved from."""
@@ -126,8 +131,8 @@ class LQRController(TargetController):
 
     def aligned(self, x: Tensor, target: Tensor) -> Tensor:
         """x on the manifold, with its rotations on the side of `target`."""
-        x = self.layout.project(x.to(target))
-        return x * self.layout.signs(x, target)
+        x = self.model.layout.project(x.to(target))
+        return x * self.model.layout.signs(x, target)
 
     def lift(self, x: Tensor) -> Tensor:
         """The model's z, in float64."""

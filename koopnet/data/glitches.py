@@ -23,7 +23,7 @@ def glitch_bounds(data: Trajectories) -> Bounds:
     rows, bounds = data.starts(1), {}
     for column, name in enumerate(data.signature.inputs):
         values = data.u[rows, column].numpy()
-        low, high = np.quantile(values, [_RARE, 1 - _RARE], method="nearest").tolist()
+        low, high = (float(np.quantile(values, share, method="nearest")) for share in (_RARE, 1 - _RARE))
         own = {name: [low - _WILD * (high - low), high + _WILD * (high - low)]}
         if high > low and (values.min() < own[name][0] or values.max() > own[name][1]):
             bounds |= own if _misfit(mended(data, own)[0], rows) < _misfit(data, rows) else {}

@@ -23,6 +23,11 @@ def write_csv(path: PathLike, names: Sequence[str], columns: Sequence[Array]) ->
     Numbers keep every digit, and NaN is an empty cell. Text that a spreadsheet would run as a formula is
     written after an apostrophe, which koopnet's reader takes off a column's name again.
     """
+    write_atomically(path, csv_text(names, columns))
+
+
+def csv_text(names: Sequence[str], columns: Sequence[Array]) -> str:
+    """What `write_csv` writes."""
     arrays = [
         np.asarray(column.detach().cpu() if hasattr(column, "detach") else column) for column in columns
     ]
@@ -38,7 +43,7 @@ def write_csv(path: PathLike, names: Sequence[str], columns: Sequence[Array]) ->
     header.writerow(map(_as_text, names))
     cells = ([_cell(value) for value in array.tolist()] for array in arrays)
     csv.writer(text, lineterminator="\n").writerows(zip(*cells, strict=True))
-    write_atomically(path, text.getvalue())
+    return text.getvalue()
 
 
 def _as_text(text: str) -> str:

@@ -7,10 +7,11 @@ from koopnet._registry import recipe
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import warn
 from koopnet.experiments.folder import RunFolder
-from koopnet.experiments.learning import BASELINES
+from koopnet.experiments.learning import is_baseline
 from koopnet.models import HoldModel, KoopmanModel, Model, spectrum
+from koopnet.models.delays import inner
 from koopnet.report import Score, figures, score
-from koopnet.report.metrics import interval_coverage, labelled
+from koopnet.report.metrics import coverage_line, interval_coverage, labelled
 from koopnet.report.tables import comparison_table, example_table
 
 
@@ -64,12 +65,16 @@ def compare_models(
             folder.console.print(example_table(label, everything[label], examples))
         folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, which validated best.")
         if covered := metrics[best].get("coverage_90"):
-            shares = ", ".join(f"{part} {share:.0%}" for part, share in covered.items())
-            folder.say(f"Its 90% intervals covered: {shares}.")
-        if isinstance(chosen, KoopmanModel):
-            found = spectrum(chosen, Trajectories(signature, windows.x, windows.u))
-            folder.figure("spectrum", figures.eigenvalues(found, best), best)
-        baselines = [name for name, model in models.items() if isinstance(model, BASELINES)]
+            folder.say(coverage_line(covered))
+        linear = [
+            name
+            for name in (best, *models)
+            if isinstance(inner(models[name]), KoopmanModel) and not is_baseline(models[name])
+        ]
+        if linear and windows.x.shape[1] > models[linear[0]].delays + 1:
+            found = spectrum(models[linear[0]], Trajectories(signature, windows.x, windows.u))
+            folder.figure("spectrum", figures.eigenvalues(found, linear[0]), linear[0])
+        baselines = [name for name, model in models.items() if is_baseline(model)]
         if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
             warn(
                 f"A baseline wins: {' and '.join(winners)} predicted the held-out data better than the best "
@@ -80,13 +85,14 @@ def compare_models(
 
 def _hyperparameters(name: str, model: Model, seed: int) -> dict[str, Any]:
     """The same keys for every model, since TensorBoard takes its columns from the first run that it reads."""
-    kind, _ = recipe(model) or (type(model).__name__, None)
+    kind, _ = recipe(inner(model)) or (type(model).__name__, None)
     return {
         "model": name,
         "type": kind,
         "mode": model.mode,
-        "bilinear": getattr(model, "bilinear", False),
-        "observables": len(getattr(model, "names", ())),
+        "bilinear": getattr(inner(model), "bilinear", False),
+        "observables": len(getattr(inner(model), "names", ())),
+        "delays": model.delays,
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "ridge": float(model.info.get("fit", {}).get("ridge", 0)),
         "epochs": model.info.get("training", {}).get("epochs", 0),

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 KINDS = {
     "compare": "compare.Compare",
-    "log": "log.LogFit",
+    "log": "logs.LogFit",
     "pose": "pose.Pose",
     "three-body": "three_body.ThreeBodyExperiment",
     "so3-rates": "so3_rates.So3Rates",

@@ -1,7 +1,5 @@
 """A run's folder, and the terminal beside it: all that an experiment writes to."""
 
-import json
-import math
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 from torch import nn
 
-from koopnet._files import PathLike, write_atomically
+from koopnet._files import PathLike, write_atomically, write_json
 from koopnet.checkpoint import save
 from koopnet.errors import ConfigError, OutputError
 from koopnet.experiments.config import Experiment, load_config
@@ -57,6 +55,9 @@ class RunFolder:
 
     A folder that holds anything is refused, unless it is an earlier run and `overwrite` moves it aside or
     `resume` goes on with it.
+
+    Attributes:
+        facts: Saved in the `info` of every checkpoint.
     """
 
     def __init__(
@@ -68,6 +69,7 @@ class RunFolder:
         resume: bool = False,
     ) -> None:
         self.path, self.config, self.console = Path(path), config, console
+        self.facts: dict[str, Any] = {}
         self._boards: dict[str, Board] = {}
         if check_claim(self.path, config, overwrite, resume) and overwrite:
             self._move_aside()
@@ -92,8 +94,7 @@ class RunFolder:
         write_atomically(self.path / name, content)
 
     def write_json(self, name: str, values: Any) -> None:
-        """Write strict JSON: an infinite or undefined figure becomes null."""
-        self.write(name, json.dumps(_finite(values), indent=2, allow_nan=False) + "\n")
+        write_json(self.path / name, values)
 
     def checkpoint_path(self, name: str) -> Path:
         check_name(name)
@@ -107,6 +108,7 @@ class RunFolder:
         """Save a model or controller, with the config and seed that made it."""
         info = {
             **getattr(module, "info", {}),
+            **self.facts,
             "config": self.config.model_dump(mode="json"),
             "seed": self.config.seed,
         }
@@ -151,11 +153,3 @@ class RunFolder:
     def close(self) -> None:
         for board in self._boards.values():
             board.close()
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

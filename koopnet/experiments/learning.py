@@ -3,22 +3,31 @@
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ConfigDict, PositiveFloat
+from pydantic import ConfigDict, NonNegativeInt, PositiveFloat, PositiveInt
 
 from koopnet._settings import Settings
 from koopnet.data import Trajectories
-from koopnet.errors import ConfigError, TrainingError
+from koopnet.errors import ArgumentError, ConfigError, TrainingError, warn
 from koopnet.experiments.components import build, check_arguments
 from koopnet.experiments.folder import RunFolder, check_name
 from koopnet.experiments.seeds import derive, seeded
 from koopnet.geometry import Signature
-from koopnet.models import HoldModel, KoopmanModel, LTIModel, Model, NeuralModel, bound_radius, debias
+from koopnet.models import (
+    DelayModel,
+    HoldModel,
+    LTIModel,
+    Model,
+    NeuralModel,
+    bound_radius,
+    debias,
+    with_delays,
+)
+from koopnet.models.delays import inner
 from koopnet.models.refits import require_koopman
-from koopnet.models.scoring import choose_mode, relative_errors, scoring_windows
+from koopnet.models.scoring import choose_mode, scoring_windows, validation_error
 from koopnet.training import TrainingSettings, train
 
 BEST = "koopman"
-BASELINES = (HoldModel, LTIModel, NeuralModel)
 
 
 class ModelSettings(Settings):
@@ -26,6 +35,7 @@ class ModelSettings(Settings):
 
     Attributes:
         type: koopman, lti, nn, or another registered model.
+        delays: Time delays of the states and inputs: a count, or a list of lags, as for `with_delays`.
         fit: Keyword arguments of its closed-form `fit`.
         debias: Then correct that fit for measurement noise.
         training: Multi-step training after that, if any.
@@ -35,6 +45,7 @@ class ModelSettings(Settings):
     model_config = ConfigDict(extra="allow")
 
     type: str
+    delays: NonNegativeInt | list[PositiveInt] = 0
     fit: dict[str, Any] = {}  # noqa: RUF012
     debias: bool = False
     training: TrainingSettings | None = None
@@ -43,6 +54,10 @@ class ModelSettings(Settings):
     def build(self, name: str, signature: Signature) -> Model:
         """The unfitted model."""
         check_name(name)
+        try:
+            signature = with_delays(signature, self.delays) if self.delays else signature
+        except ArgumentError as failure:
+            raise ConfigError(f"models.{name}.delays: {failure}") from None
         spec = {"type": self.type, **(self.model_extra or {})}
         model = build(spec, Model, f"models.{name}", signature=signature, layout=signature.layout)
         check_arguments(model.fit, self.fit, f"models.{name}.fit", {"train": None, "validation": None})
@@ -50,9 +65,11 @@ class ModelSettings(Settings):
             raise ConfigError(
                 f"models.{name}.training is missing: an untrained network is only an LTI model."
             )
+        if self.debias and self.delays:
+            raise ConfigError(f"models.{name} has both debias and delays. Leave one out.")
         if self.debias or self.max_radius:
             require_koopman(model, f"In models.{name}, debias or max_radius")
-        return model
+        return DelayModel(model) if self.delays else model
 
 
 Models = dict[str, ModelSettings | None]
@@ -84,17 +101,19 @@ def learn(
     validation: Trajectories,
     folder: RunFolder,
     horizon: int | None = None,
+    strict: bool = True,
 ) -> Model:
     """Fit, train and save one model. In a resumed run, its training goes on from the last whole epoch.
 
-    Its default mode and its intervals come from validation rollouts of `horizon` steps.
+    Its default mode and its intervals come from validation rollouts of `horizon` steps. Unless `strict`, a
+    training that fails is a warning, and the run goes on with the best weights.
     """
     seed = folder.config.seed
     with seeded(seed, f"model {name}"):
         model = settings.build(name, training.signature)
         with folder.progress(f"Fitting {name}"):
             model.fit(training, validation, **settings.fit)
-            if settings.debias and isinstance(model, KoopmanModel):
+            if settings.debias:
                 debias(model, training)
         if settings.training is not None:
             try:
@@ -102,10 +121,12 @@ def learn(
                     options: dict[str, Any] = {"resume_file": folder.resume_file(name), "observer": observer}
                     train(model, training, validation, settings.training, seed=derive(seed, name), **options)
             except TrainingError as failure:
-                folder.save(f"{name}-stopped", model)
-                kept = folder.checkpoint_path(f"{name}-stopped")
-                raise TrainingError(f"models.{name}: {failure} The kept model is {kept}.") from None
-    if settings.max_radius and isinstance(model, KoopmanModel):
+                if strict:
+                    folder.save(f"{name}-stopped", model)
+                    kept = folder.checkpoint_path(f"{name}-stopped")
+                    raise TrainingError(f"models.{name}: {failure} The kept model is {kept}.") from None
+                warn(f"The training of {name} stopped early. {failure}")
+    if settings.max_radius:
         bound_radius(model, training, settings.max_radius)
     choose_mode(model, scoring_windows(validation, horizon or settings.fit.get("horizon"), model.delays))
     folder.save(name, model)
@@ -128,20 +149,27 @@ def learn_all(
 
 
 def save_best(
-    models: Mapping[str, Model], validation: Trajectories, folder: RunFolder, horizon: int | None = None
+    models: Mapping[str, Model],
+    validation: Trajectories,
+    folder: RunFolder,
+    horizon: int | None = None,
+    robust: bool = False,
 ) -> str | None:
     """Save the Koopman model that validates best as koopman.safetensors, and return its name."""
     candidates = _koopman_models(models)
     if not candidates:
         return None
-    windows = scoring_windows(validation, horizon, max(model.delays for model in candidates.values()))
     errors = {
-        name: relative_errors(model, windows, (model.mode,))[model.mode] for name, model in candidates.items()
+        name: validation_error(model, validation, horizon, robust) for name, model in candidates.items()
     }
     best = min(errors, key=errors.__getitem__)
     folder.save(BEST, candidates[best])
     return best
 
 
+def is_baseline(model: Model) -> bool:
+    return isinstance(inner(model), HoldModel | LTIModel | NeuralModel)
+
+
 def _koopman_models(models: Mapping[str, Model]) -> dict[str, Model]:
-    return {name: model for name, model in models.items() if not isinstance(model, BASELINES)}
+    return {name: model for name, model in models.items() if not is_baseline(model)}

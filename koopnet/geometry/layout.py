@@ -121,6 +121,10 @@ class StateLayout:
                 units[part.name] = part.unit or ""
         return units
 
+    def present(self) -> "StateLayout":
+        """The layout without its time delays."""
+        return StateLayout([part for part in self.parts if part.kind != "past"])
+
     def of_kind(self, *kinds: str) -> tuple[Part, ...]:
         """The parts of these kinds, in order."""
         return tuple(part for part in self.parts if part.kind in kinds)

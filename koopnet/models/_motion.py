@@ -1,11 +1,23 @@
 """What a state layout implies: the signals that dynamics may read, and the kinematics of a step."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Part, StateLayout, quaternion
 from koopnet.models.memory import Memory
+
+
+class View(NamedTuple):
+    """The parts by name, the input, the body-to-reference matrix if any, and `Memory`'s signals and taps."""
+
+    values: dict[str, Tensor]
+    u: Tensor
+    frame: Tensor
+    remembered: Tensor
+    taps: Tensor
 
 
 class Motion:
@@ -67,57 +79,58 @@ class Motion:
     def _turned_signal(self, part: Part) -> bool:
         return part.name in self._turned and part.kind == "velocity"
 
-    def frame(self, x: Tensor) -> Tensor:
-        """The body-to-reference matrix (..., 3, 3). Empty if there is no attitude."""
-        if self._attitude is None:
-            return x[..., :0, None]
-        return quaternion.to_matrix(self.layout.attitude(x, self._attitude))
+    def view(self, x: Tensor, u: Tensor) -> View:
+        """States, with their delays, and inputs, taken apart once for the other methods."""
+        parts, memory = self.layout.parts, self.memory
+        *own, taps = x.split([*(part.size for part in parts), len(memory.lags) * memory.size], -1)
+        values = dict(zip(self.layout.slices, own, strict=True))
+        frame = quaternion.to_matrix(values[self._attitude.name]) if self._attitude else x[..., :0]
+        remembered = torch.cat([*(values[part.name] for part in memory.parts), u], -1)
+        return View(values, u, frame, remembered, taps.unflatten(-1, (len(memory.lags), memory.size)))
 
-    def observe(self, x: Tensor, u: Tensor, frame: Tensor) -> Tensor:
+    def observe(self, now: View) -> Tensor:
         """The signals now, and then how each tap differs from its signal now."""
-        values, pieces = self.layout.split(x), []
+        pieces = []
         for part in self._read:
             if part.is_rotation:
-                pieces.append(frame[..., 2, :] if self.symmetric else frame.flatten(-2))
+                pieces.append(now.frame[..., 2, :] if self.symmetric else now.frame.flatten(-2))
             else:
-                value = values[part.name]
-                pieces.append(_to_body(frame, value) if self._turned_signal(part) else value)
-        pieces.append(u if pieces or u.shape[-1] else torch.zeros_like(x[..., :1]))
+                value = now.values[part.name]
+                pieces.append(_to_body(now.frame, value) if self._turned_signal(part) else value)
+        pieces.append(now.u if pieces or now.u.shape[-1] else now.u.new_zeros(*now.u.shape[:-1], 1))
         if self.memory.lags:
-            parts = self.memory.parts
-            changes = self.memory.taps(x) - self.memory.signals(x, u).unsqueeze(-2)
+            parts, changes = self.memory.parts, now.taps - now.remembered.unsqueeze(-2)
             if any(part.name in self._turned for part in parts):
-                *own, inputs = changes.split([*(part.size for part in parts), u.shape[-1]], -1)
+                *own, inputs = changes.split([*(part.size for part in parts), now.u.shape[-1]], -1)
                 own = [
-                    c @ frame if part.name in self._turned else c for part, c in zip(parts, own, strict=True)
+                    c @ now.frame if p.name in self._turned else c for p, c in zip(parts, own, strict=True)
                 ]
                 changes = torch.cat([*own, inputs], -1)
             pieces.append(changes.flatten(-2))
         return torch.cat(pieces, -1)
 
-    def moved(self, x: Tensor, u: Tensor, frame: Tensor, change: Tensor) -> Tensor:
+    def moved(self, now: View, change: Tensor) -> Tensor:
         """The next state, with its delays."""
-        old, new = self.layout.split(x), {}
+        old, new = now.values, {}
         changes = dict(zip(old, change.split(self._freedoms, -1), strict=True))
         for part in self.layout.parts:
             own = changes[part.name]
             if not part.is_rotation:
                 new[part.name] = old[part.name] + (
-                    _to_reference(frame, own) if part.name in self._turned else own
+                    _to_reference(now.frame, own) if part.name in self._turned else own
                 )
         if self._attitude:
             name = self._attitude.name
-            turn = quaternion.from_rotation_vector(changes[name] + self._turn(old, new))
-            new[name] = quaternion.normalise(quaternion.multiply(old[name], turn))
+            new[name] = _turned(old[name], changes[name] + self._turn(old, new))
         if self._position:
             new[self._position.name] = new[self._position.name] + self._travel(old, new)
         pieces = [new[name] for name in old]
         if self.memory.lags:
-            pieces.append(self.memory.shifted(self.memory.taps(x), self.memory.signals(x, u)).flatten(-2))
+            pieces.append(self.memory.shifted(now.taps, now.remembered).flatten(-2))
         return torch.cat(pieces, -1)
 
     def change(self, x: Tensor, following: Tensor, frame: Tensor) -> Tensor:
-        """The change for which `moved` gives `following`."""
+        """The change that has `moved` x to `following`."""
         old, new = self.layout.split(x), self.layout.split(following)
         changes = self.layout.differences(following, x)
         if self._attitude:
@@ -140,6 +153,15 @@ class Motion:
             for state in (old, new)
         )
         return (before + after) * (self.dt / 2)
+
+
+def _turned(q: Tensor, turn: Tensor) -> Tensor:
+    """q after a rotation vector, in a fifth of the operations of `quaternion.exp`, which would set the pace."""
+    angle = (quaternion.dot(turn, turn) + 1e-24).sqrt()
+    half = angle / 2
+    return quaternion.normalise(
+        quaternion.multiply(q, torch.cat([half.cos(), half.sin() / angle * turn], -1))
+    )
 
 
 def _to_body(frame: Tensor, vector: Tensor) -> Tensor:

@@ -23,8 +23,8 @@ _RIDGE = 1e-4
 class DelayModel(Model):
     """Gives the plant's own signature to a model that was built on one from `with_delays`.
 
-    Where the history runs out, the taps start from their regression on the oldest known sample. That reads
-    rates, plain states and inputs only, so it does not depend on where the body is or which way it faces.
+    Where the history runs out, the taps start from their regression on the oldest known sample. Positions
+    and reference-frame velocities take no part and are held, so that the guess breaks no symmetry.
 
     Attributes:
         model: The model of the state with its delays. Its matrices, if it has any, serve spectra and control.
@@ -77,9 +77,12 @@ class DelayModel(Model):
         signals = self.memory.signals(x, u)
         self.standardise.calibrate(signals[:, self._free])
         changes = self.memory.taps(x) - signals.unsqueeze(-2)
-        self.guess_scale.copy_(changes.square().mean(0).sqrt())
+        self.guess_scale[:, self._free] = changes[..., self._free].square().mean(0).sqrt()
         problem = LeastSquares(self.guess.shape[-1], self.guess_scale.numel())
-        problem.add(self._clues(signals), (changes / self.guess_scale.clamp(min=1e-300)).flatten(1))
+        problem.add(
+            self._clues(signals),
+            (changes / torch.where(self.guess_scale > 0, self.guess_scale, 1.0)).flatten(1),
+        )
         self.guess.copy_(problem.solve(_RIDGE).view_as(self.guess))
 
     def _clues(self, signals: Tensor) -> Tensor:
@@ -122,3 +125,14 @@ class DelayModel(Model):
         self.check_data(train)
         with self.model.conditioned(self.memory.over(train)):
             yield
+
+
+def inner(model: Model) -> Model:
+    """The model inside a `DelayModel`, and any other as it is."""
+    return model.model if isinstance(model, DelayModel) else model
+
+
+def inner_data(model: Model, data: Trajectories) -> Trajectories:
+    """The model's data as `inner(model)` takes it."""
+    model.check_data(data)
+    return model.memory.over(data) if isinstance(model, DelayModel) else data

@@ -36,10 +36,14 @@ def error_quantiles(layout: StateLayout, predicted: Tensor, true: Tensor) -> dic
     }
 
 
-def half_widths(quantiles: Mapping[str, Tensor] | None, level: float, steps: int) -> dict[str, Tensor]:
-    """One level of `error_quantiles`, over `steps` steps."""
+def check_level(level: float) -> None:
     if level not in LEVELS:
         raise ArgumentError(f"level must be one of {', '.join(map(str, LEVELS))}; got {level!r}.")
+
+
+def half_widths(quantiles: Mapping[str, Tensor] | None, level: float, steps: int) -> dict[str, Tensor]:
+    """One level of `error_quantiles`, over `steps` steps."""
+    check_level(level)
     remedy = "Call koopnet.models.calibrate(model, held_out, horizon)"
     if quantiles is None:
         raise ArgumentError(f"This model has no calibrated intervals. {remedy}, or fit with validation data.")

@@ -62,8 +62,7 @@ class Memory:
 
     def __init__(self, signature: Signature) -> None:
         self.signature, past = signature, signature.layout.of_kind("past")
-        own = signature.layout.parts[: len(signature.layout.parts) - len(past)]
-        self.plant = replace(signature, layout=StateLayout(own))
+        self.plant = replace(signature, layout=signature.layout.present())
         ages = [part.name.removeprefix(_PREFIX) for part in past]
         self.lags = [int(age) for age in ages if age.isdecimal() and len(age) < 9]
         if past and (len(self.lags) < len(past) or with_delays(self.plant, self.lags) != signature):

@@ -26,7 +26,10 @@ class OnlineFit:
     def __init__(
         self, model: KoopmanModel, train: Trajectories, forgetting: float = 0.99, ridge: float = 1e-10
     ) -> None:
-        require_koopman(model, "OnlineFit")
+        if require_koopman(model, "OnlineFit") is not model:
+            raise ArgumentError(
+                "OnlineFit takes single transitions, so no model with delays. Fit one without."
+            )
         check_positive(ridge, "ridge")
         if not 0 < forgetting <= 1:
             raise ArgumentError(f"forgetting must be above 0 and at most 1, such as 0.99; got {forgetting}.")

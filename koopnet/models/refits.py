@@ -1,5 +1,7 @@
 """Corrections to a fitted Koopman model: for measurement noise, and for instability."""
 
+from typing import TypeVar
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -8,24 +10,33 @@ from koopnet._arrays import check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.models._transitions import transitions
+from koopnet.models.base import Model
+from koopnet.models.delays import inner, inner_data
 from koopnet.models.koopman import KoopmanModel
 from koopnet.models.least_squares import LeastSquares
+
+Fitted = TypeVar("Fitted", bound=Model)
 
 _CHUNK = 4096
 _NEWTON_STEPS = 60
 
 
-def require_koopman(model: object, purpose: str) -> None:
-    """Refuse a model that has no square Koopman matrix."""
-    if not isinstance(model, KoopmanModel):
-        raise ArgumentError(f"{purpose} needs a KoopmanModel or an LTIModel; got {type(model).__name__}.")
+def require_koopman(model: object, purpose: str) -> KoopmanModel:
+    """The square Koopman model that this is, or that it gives delays to."""
+    found = inner(model) if isinstance(model, Model) else model
+    if not isinstance(found, KoopmanModel):
+        raise ArgumentError(
+            f"{purpose} needs a KoopmanModel or an LTIModel; got {type(found).__name__}. `koopnet fit` saves "
+            "one as edmd.safetensors."
+        )
+    return found
 
 
 def _ridge(model: KoopmanModel) -> float:
     return model.info.get("fit", {}).get("ridge", 0.0)
 
 
-def _changed(model: KoopmanModel, correction: str, value: object) -> KoopmanModel:
+def _changed(model: Fitted, correction: str, value: object) -> Fitted:
     for outdated in ("validation", "intervals"):
         model.info.pop(outdated, None)
     model.info.setdefault("fit", {})[correction] = value
@@ -33,16 +44,22 @@ def _changed(model: KoopmanModel, correction: str, value: object) -> KoopmanMode
 
 
 @torch.no_grad()
-def debias(model: KoopmanModel, train: Trajectories) -> KoopmanModel:
+def debias(model: Fitted, train: Trajectories) -> Fitted:
     """Refit, in place, without the bias towards zero that measurement noise gives least squares.
 
     The sample before each transition serves as its instrument (two-stage least squares). That needs no
     knowledge of the noise's size, only that it is independent from one sample to the next and of the
     inputs. It is consistent for observables that are linear in the state, and approximate for others.
     """
-    require_koopman(model, "debias")
-    model.check_data(train)
+    if getattr(model, "delays", 0):
+        raise ArgumentError(
+            "debias cannot use a sample as an instrument if it is also a delay. Leave one out."
+        )
+    _debias(require_koopman(model, "debias"), inner_data(model, train))
+    return _changed(model, "debiased", True)
 
+
+def _debias(model: KoopmanModel, train: Trajectories) -> None:
     def rows(starts: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         x, u, _ = train.cut(starts, 2)
         before, now, after = model.lift((x * model.layout.signs(x[:, 1:2])).to(model.K)).unbind(1)
@@ -61,20 +78,22 @@ def debias(model: KoopmanModel, train: Trajectories) -> KoopmanModel:
     for instruments, _, increments in map(rows, chunks):
         second.add(instruments @ projection.T, increments)
     model.set_increment(second.solve(_ridge(model)))
-    return _changed(model, "debiased", True)
 
 
 @torch.no_grad()
-def bound_radius(model: KoopmanModel, train: Trajectories, radius: float = 1.0) -> KoopmanModel:
+def bound_radius(model: Fitted, train: Trajectories, radius: float = 1.0) -> Fitted:
     """Change A, in place, so that no eigenvalue exceeds `radius` in size, and refit the input terms.
 
     Newton steps seek the change that moves one-step predictions least, relative to their errors, and
     clipping the Schur form then makes the bound certain.
     It bounds the unforced, lifted-once prediction. A radius below 1 also makes a constant observable decay.
     """
-    require_koopman(model, "bound_radius")
     check_positive(radius, "radius")
-    model.check_data(train)
+    _bound(require_koopman(model, "bound_radius"), inner_data(model, train), radius)
+    return _changed(model, "radius", radius)
+
+
+def _bound(model: KoopmanModel, train: Trajectories, radius: float) -> None:
     (p, d), original = model.K.shape, model.A.detach().cpu().double().numpy().copy()
     if np.abs(np.linalg.eigvals(original)).max() > radius:
         basis, noise = _covariance_factors(model, train)
@@ -86,7 +105,6 @@ def bound_radius(model: KoopmanModel, train: Trajectories, radius: float = 1.0) 
                 z = model.lift(x.to(model.K))
                 problem.add(model.regressors(z, u.to(z))[:, p:], model.lift(following.to(z)) - z @ model.A.T)
             model.K[:, p:] = problem.solve(_ridge(model))
-    return _changed(model, "radius", radius)
 
 
 def _covariance_factors(model: KoopmanModel, train: Trajectories) -> tuple[np.ndarray, np.ndarray]:

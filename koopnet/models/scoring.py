@@ -22,24 +22,36 @@ class RolloutLoss(nn.Module):
     Args:
         layout: The parts of the state.
         reference: True states (W, T + 1, n), on which the error of holding the state is measured.
+        robust: Give the square of the mean over windows and parts of each one's RMS error, so that a few
+            violent windows do not outweigh all the rest.
     """
 
     weights: Tensor
 
-    def __init__(self, layout: StateLayout, reference: Tensor) -> None:
+    def __init__(self, layout: StateLayout, reference: Tensor, robust: bool = False) -> None:
         super().__init__()
-        self.layout = layout
+        self.layout, self.robust = layout, robust
         plain = {part.name for part in layout.of_kind("vector")}
         weights = []
         for name, moved in layout.differences(reference[:, 1:], reference[:, :1]).items():
             squares = moved.square().mean((0, 1))
             squares = squares if name in plain else squares.mean().expand_as(squares)
             weights.append(1 / torch.where(squares > 1e-28, squares, 1.0) / len(squares))
+        self._sizes = [len(own) for own in weights]
         self.register_buffer("weights", torch.cat(weights) / len(weights))
+        if robust:
+            held = self._squares(reference[:, :1], reference[:, 1:]).sqrt().mean(0).square()
+            self.weights /= torch.where(held > 1e-28, held, 1.0).repeat_interleave(torch.tensor(self._sizes))
+
+    def _squares(self, predicted: Tensor, true: Tensor) -> Tensor:
+        """The weighted mean square of each window and part."""
+        differences = self.layout.differences(predicted, true.to(predicted))
+        squares = torch.cat(list(differences.values()), -1).square().mean(-2) * self.weights.to(predicted)
+        return torch.stack([part.sum(-1) for part in squares.split(self._sizes, -1)], -1)
 
     def forward(self, predicted: Tensor, true: Tensor) -> Tensor:
-        differences = self.layout.differences(predicted[..., 1:, :], true[..., 1:, :].to(predicted))
-        return (torch.cat(list(differences.values()), -1).square() @ self.weights.to(predicted)).mean()
+        squares = self._squares(predicted[..., 1:, :], true[..., 1:, :])
+        return (squares + 1e-30).sqrt().mean().square() if self.robust else squares.sum(-1).mean()
 
 
 def scoring_windows(
@@ -52,15 +64,26 @@ def scoring_windows(
 
 
 @torch.no_grad()
-def relative_errors(model: Model, windows: Windows, modes: tuple[str, ...] | None = None) -> dict[str, float]:
+def relative_errors(
+    model: Model, windows: Windows, modes: tuple[str, ...] | None = None, robust: bool = False
+) -> dict[str, float]:
     """The root of `RolloutLoss` in each mode. A diverged prediction scores infinity."""
     return {
-        mode: _relative_error(model, model.forecast(windows, mode), windows) for mode in modes or model.modes
+        mode: _relative_error(model, model.forecast(windows, mode), windows, robust)
+        for mode in modes or model.modes
     }
 
 
-def _relative_error(model: Model, predicted: Tensor, windows: Windows) -> float:
-    error = float(RolloutLoss(model.layout, windows.x)(predicted, windows.x)) ** 0.5
+def validation_error(
+    model: Model, validation: Trajectories, horizon: int | None, robust: bool = False
+) -> float:
+    """The relative error in the default mode, on the same windows for every model."""
+    windows = scoring_windows(validation, horizon, model.delays)
+    return relative_errors(model, windows, (model.mode,), robust)[model.mode]
+
+
+def _relative_error(model: Model, predicted: Tensor, windows: Windows, robust: bool = False) -> float:
+    error = float(RolloutLoss(model.layout, windows.x, robust)(predicted, windows.x)) ** 0.5
     return math.inf if math.isnan(error) else error
 
 

@@ -8,6 +8,8 @@ from torch import Tensor
 from koopnet._arrays import Array, Kind, check_last_axis
 from koopnet.data import Trajectories
 from koopnet.models._transitions import transitions
+from koopnet.models.base import Model
+from koopnet.models.delays import inner_data
 from koopnet.models.koopman import KoopmanModel
 from koopnet.models.refits import require_koopman
 
@@ -48,10 +50,12 @@ class Spectrum:
 
 
 @torch.no_grad()
-def spectrum(model: KoopmanModel, data: Trajectories) -> Spectrum:
-    """The spectrum of a model, with residuals measured on `data`, which is best held out from its fit."""
-    require_koopman(model, "spectrum")
-    model.check_data(data)
+def spectrum(model: Model, data: Trajectories) -> Spectrum:
+    """The spectrum of a model, with residuals measured on `data`, which is best held out from its fit.
+
+    For a `DelayModel` it is that of the inner model, whose states hold the delays.
+    """
+    model, data = require_koopman(model, "spectrum"), inner_data(model, data)
     eigenvalues, transposed = torch.linalg.eig(model.A.double().T)
     left, count = transposed.T, 0
     size, miss, terms = left.real.new_zeros(3, len(left))

@@ -13,7 +13,7 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.geometry import Signature
 from koopnet.models._conditioning import whitened
-from koopnet.models._motion import Motion
+from koopnet.models._motion import Motion, View
 from koopnet.models._ridges import choose_ridge, ridges_of
 from koopnet.models._transitions import transitions, warn_if_unexcited
 from koopnet.models.base import Model
@@ -78,20 +78,20 @@ class StructuredModel(Model):
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
         self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
 
-    def _lift(self, x: Tensor, u: Tensor, frame: Tensor) -> tuple[Tensor, Tensor]:
+    def _lift(self, now: View) -> tuple[Tensor, Tensor]:
         """z without its learned part, and the saturated signals."""
-        signals = self.standardise(self.motion.observe(x, u, frame))
+        signals = self.standardise(self.motion.observe(now))
         saturated = signals.clamp(*self.bounds)
         constant = torch.ones_like(signals[..., :1])
         return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        frame, u = self.motion.frame(x), u.clamp(*self.input_bounds)
-        z, saturated = self._lift(x, u, frame)
+        now = self.motion.view(x, u.clamp(*self.input_bounds))
+        z, saturated = self._lift(now)
         change = z @ self.K.T
         if self.encoder is not None:
             change = change + (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
-        return self.motion.moved(x, u, frame, change)
+        return self.motion.moved(now, change)
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         return self.advance(x, u)  # which is on the manifold, and the same for q and -q
@@ -123,7 +123,7 @@ class StructuredModel(Model):
     def _calibrate(self, train: Trajectories) -> None:
         x, u = (values[train.starts(1)].to(self._like) for values in (train.x, train.u))
         self.note_range(x, u)
-        signals = self.motion.observe(x, u, self.motion.frame(x))
+        signals = self.motion.observe(self.motion.view(x, u))
         self.standardise.calibrate(signals)
         self.bounds.copy_(_widened(self.standardise(signals), _MARGIN))
         self.input_bounds.copy_(_widened(u, _INPUT_MARGIN))
@@ -131,8 +131,8 @@ class StructuredModel(Model):
     def _least_squares(self, train: Trajectories) -> LeastSquares:
         problem = LeastSquares(len(self.names), self.motion.size)
         for x, u, following in transitions(train, lambda x: x.to(self._like)):
-            frame = self.motion.frame(x)
-            problem.add(self._lift(x, u, frame)[0], self.motion.change(x, following, frame))
+            now = self.motion.view(x, u)
+            problem.add(self._lift(now)[0], self.motion.change(x, following, now.frame))
         return problem
 
     @contextmanager

@@ -80,17 +80,30 @@ def score(model: Model, windows: Windows, mode: str | None = None) -> Score:
     return Score(model.signature, model.forecast(windows, mode).to(windows.x), windows.x)
 
 
+def calibrated_steps(model: Model, level: float) -> int | None:
+    """How far ahead the default mode's intervals reach. None if it has none at this level."""
+    tables = model.info.get("intervals", {}).get(model.mode)
+    if tables is None or len(table := next(iter(tables.values()))) <= LEVELS.index(level):
+        return None
+    return table.shape[1] - 1
+
+
 def interval_coverage(model: Model, score: Score, level: float = 0.9) -> dict[str, float] | None:
     """By part, the share of a default-mode score's errors within the model's intervals, as far as they reach.
 
     None if the model has no intervals at this level.
     """
-    tables = model.info.get("intervals", {}).get(model.mode)
-    if tables is None or len(table := next(iter(tables.values()))) <= LEVELS.index(level):
+    if (reach := calibrated_steps(model, level)) is None:
         return None
-    length = min(table.shape[1], score.true.shape[1])
+    length = min(reach + 1, score.true.shape[1])
     widths = model.half_widths(length - 1, level)
     return coverage(model.layout, widths, score.predicted[:, :length], score.true[:, :length])
+
+
+def coverage_line(covered: dict[str, float]) -> str:
+    return (
+        f"Its 90% intervals covered: {', '.join(f'{part} {share:.0%}' for part, share in covered.items())}."
+    )
 
 
 def labelled(name: str, model: Model, mode: str) -> str:

@@ -134,7 +134,9 @@ class ModelTraining(BestKeeper):
             raise ArgumentError(f"refit is for Koopman models, not for {type(model).__name__}.")
         self.data, self.mode = train, model.resolve_mode(settings.mode)
         self.ridge = max(model.info.get("fit", {}).get("ridge", 0.0), 1e-10)
-        self.criterion = RolloutLoss(model.layout, scoring_windows(train, settings.horizon).x)
+        self.criterion = RolloutLoss(
+            model.layout, scoring_windows(train, settings.horizon).x, settings.robust
+        )
 
     def trained_parameters(self) -> list[nn.Parameter]:
         parameters = super().trained_parameters()
@@ -151,7 +153,8 @@ class ModelTraining(BestKeeper):
         return share * self.criterion(predicted, batch.x)
 
     def validation_loss(self, batch: Windows) -> Tensor:
-        return RolloutLoss(self.subject.layout, batch.x)(self.subject.forecast(batch, self.mode), batch.x)
+        criterion = RolloutLoss(self.subject.layout, batch.x, self.settings.robust)
+        return criterion(self.subject.forecast(batch, self.mode), batch.x)
 
     def _solve(self, batch: Windows) -> Tensor:
         model = self.subject

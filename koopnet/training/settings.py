@@ -35,9 +35,11 @@ class TrainingSettings(OptimiserSettings):
         validation_horizon: Steps per validation window. The default is up to 100.
         mode: The prediction mode to train. The default is the model's.
         refit: Train a Koopman model's observables alone, solving for its matrices on each batch.
+        robust: Minimise the mean of the windows' RMS errors, not of their squares. It suits real logs.
     """
 
     horizon: PositiveInt = 20
     validation_horizon: PositiveInt | None = None
     mode: Literal["once", "relift"] | None = None
     refit: bool = False
+    robust: bool = False

@@ -1,0 +1,170 @@
+"""Choosing delays, a dictionary and a ridge, by the validation rollouts of closed-form fits."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from koopnet._settings import Settings
+from koopnet.data import Trajectories
+from koopnet.errors import DataError, KoopnetWarning
+from koopnet.experiments.learning import ModelSettings
+from koopnet.experiments.seeds import seeded
+from koopnet.models.scoring import validation_error
+
+Delays = NonNegativeInt | list[PositiveInt]
+
+_RIDGES = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-12]
+_MOST_OBSERVABLES = 600
+_MOST_ROWS = 100_000
+_ROWS_EACH = 10
+_WORTH = 0.97
+_POSITION_WORTH = 0.5
+_EXACT = 1e-7
+
+
+class SearchSettings(Settings):
+    """What the search tries, simplest first.
+
+    Attributes:
+        delays: Each a count or a list of lags, as for `with_delays`.
+        degrees: Of the monomials.
+        fourier: Numbers of random Fourier features.
+        encoder: The number of learned observables of the model "learned". 0 leaves that model out.
+    """
+
+    delays: list[Delays] = Field(
+        [0, 1, 2, [1, 2, 4], [1, 2, 4, 8], [1, 2, 4, 8, 16], [1, 2, 4, 8, 16, 32]], min_length=1
+    )
+    degrees: list[PositiveInt] = Field([1, 2, 3], min_length=1)
+    fourier: list[PositiveInt] = [200]  # noqa: RUF012
+    encoder: NonNegativeInt = 64
+
+
+@dataclass
+class Search:
+    """Fits candidates, each a section of `models`, and keeps the validation error of each in `tried`."""
+
+    settings: SearchSettings
+    train: Trajectories
+    validation: Trajectories
+    horizon: int
+    seed: int
+    tried: list[dict[str, Any]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if len(self.train.x) > _MOST_ROWS:
+            share = _MOST_ROWS / len(self.train.x)
+            kept = [(x[: (n := math.ceil(share * len(u))) + 1], u[:n]) for x, u in self.train]
+            if int(self.train.lengths.median()) * share < 4 * self.horizon:
+                kept = list(self.train)[:: math.ceil(1 / share)]
+            self.train = Trajectories.from_episodes(self.train.signature, kept)
+
+    def structured(self) -> dict[str, dict[str, Any]]:
+        """The best symmetric model, and the best without symmetry if that is worth training, by name."""
+        own, layout = self.settings, self.train.signature.layout
+        shapes: list[dict[str, Any]] = [{"degree": degree} for degree in own.degrees]
+        shapes += [{"degree": own.degrees[0], "fourier": count} for count in own.fourier]
+        symmetric = self._best({"type": "structured"}, shapes)
+        found = {"structured": symmetric}
+        if layout.of_kind("position", "quaternion"):
+            delays = [symmetric["model"]["delays"]]
+            free = self._best({"type": "structured", "symmetric": False}, shapes, delays)
+            # On a few paths, the position alone tells what comes next. That would validate, but not carry over.
+            if not layout.of_kind("position") or free["error"] < _POSITION_WORTH * symmetric["error"]:
+                found["asymmetric"] = free
+        return {name: self._chosen(trial) for name, trial in found.items()}
+
+    def edmd(self) -> dict[str, Any]:
+        """A linear Koopman model, which has the matrices that spectra and linear control need."""
+        own, names = self.settings, [part.name for part in self.train.signature.layout.parts]
+        shapes: list[Any] = [{"type": "polynomial", "degree": d, "of": names} for d in own.degrees]
+        shapes += [
+            {
+                "type": "concat",
+                "parts": [{"type": "constant"}, {"type": "fourier", "count": count, "of": names}],
+            }
+            for count in own.fourier
+        ]
+        return self._chosen(self._best({"type": "koopman"}, [{"observables": shape} for shape in shapes]))
+
+    def _best(
+        self, base: dict[str, Any], shapes: list[dict[str, Any]], delays: Sequence[Delays] | None = None
+    ) -> dict[str, Any]:
+        """The delays on the simplest dictionary; and then the dictionary, with those delays or the first."""
+        simplest = ({**base, **shapes[0], "delays": each} for each in delays or self.settings.delays)
+        best = self._first_good(simplest, _WORTH)
+        choices = (self.settings.delays[0], best["model"]["delays"])
+        richer = ({**base, **shape, "delays": each} for shape in shapes[1:] for each in choices)
+        independent = len(self.validation.x) / self.horizon
+        return self._first_good([best["model"], *richer], min(_WORTH, max(0.5, 1 - independent**-0.5)))
+
+    def _first_good(self, candidates: Iterable[dict[str, Any]], worth: float) -> dict[str, Any]:
+        """The best trial, where a later one must bring the error below `worth` times that of an earlier."""
+        best = None
+        for trial in filter(None, map(self._trial, candidates)):
+            if best is None or (best["error"] > _EXACT and trial["error"] < worth * best["error"]):
+                best = trial
+        if best is None:
+            raise DataError(
+                "No candidate suits these logs: each has lags too long for the episodes, or too many "
+                "observables. Put 0 first in search.delays and 1 first in search.degrees."
+            )
+        return best
+
+    def _chosen(self, trial: dict[str, Any]) -> dict[str, Any]:
+        return {**trial["model"], "fit": {"ridge": trial["ridge"], "horizon": self.horizon}}
+
+    def _trial(self, candidate: dict[str, Any]) -> dict[str, Any] | None:
+        """Its ridge and its error. None if the data is too little for it."""
+        if earlier := [trial for trial in self.tried if trial["model"] == candidate]:
+            return earlier[0]
+        delays = candidate["delays"]
+        lag = max(delays, default=0) if isinstance(delays, list) else delays
+        rows = int((self.train.lengths - 1 - lag).clamp(min=0).sum())
+        if lag and (
+            2 * rows < len(self.train.x)
+            or self.validation.too_short(lag + self.horizon) == len(self.validation)
+        ):
+            return None
+        if self._nonlinear_size(candidate) > min(_MOST_OBSERVABLES, rows / _ROWS_EACH):
+            return None
+        with seeded(self.seed, f"model {_name(candidate)}"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", KoopnetWarning)  # the chosen one is fitted again, aloud
+            model = ModelSettings(**candidate).build("candidate", self.train.signature)
+            model.fit(self.train, self.validation, **{"ridge": _RIDGES, "horizon": self.horizon})
+        error = validation_error(model, self.validation, self.horizon, robust=True)
+        facts = {"ridge": model.info["fit"]["ridge"], "mode": model.mode, "error": error}
+        self.tried.append({"model": candidate, **facts})
+        return self.tried[-1]
+
+    def _nonlinear_size(self, candidate: dict[str, Any]) -> int:
+        """About how many observables it has beyond the linear ones."""
+        signature, (degree, fourier) = self.train.signature, _shape(candidate)
+        size = signature.layout.size + len(signature.inputs) * (candidate["type"] == "structured")
+        return math.comb(size + degree, degree) - size - 1 + fourier
+
+
+def _name(candidate: dict[str, Any]) -> str:
+    """Its name in a run if it is chosen, so that it draws the same random features there."""
+    if candidate["type"] == "koopman":
+        return "edmd"
+    return "structured" if candidate.get("symmetric", True) else "asymmetric"
+
+
+def _shape(candidate: dict[str, Any]) -> tuple[int, int]:
+    """The degree, and the number of Fourier features."""
+    shape = candidate.get("observables", candidate)
+    shape = shape.get("parts", [shape])[-1]
+    return shape.get("degree", 1), shape.get("fourier", shape.get("count", 0))
+
+
+def summary(candidate: dict[str, Any]) -> str:
+    """A chosen candidate in words."""
+    degree, fourier = _shape(candidate)
+    words = [f"degree {degree}", *([f"{fourier} Fourier features"] if fourier else [])]
+    words += [f"delays {candidate['delays']}" if candidate["delays"] else "no delays"]
+    return ", ".join([*words, f"ridge {candidate['fit']['ridge']:g}"])

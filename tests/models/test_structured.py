@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+import torch
+from scipy.integrate import solve_ivp
+from scipy.spatial.transform import Rotation
+
+import koopnet
+from koopnet import KoopnetError
+from koopnet.control import NonlinearMPC, closed_loop
+from koopnet.data import Trajectories
+from koopnet.geometry import Part, Signature, StateLayout
+from koopnet.models import DelayModel, StructuredModel, with_delays
+from koopnet.observables import RandomFourier
+from koopnet.training import TrainingSettings, train
+
+pytestmark = pytest.mark.filterwarnings("ignore:Outside the training data")
+DT = 0.02
+
+
+def signature(frame="reference"):
+    parts = [
+        Part("position", "position"),
+        Part("attitude", "quaternion"),
+        Part("velocity", "velocity", frame=frame),
+    ]
+    return Signature(StateLayout([*parts, Part("rate", "rate")]), ["thrust", "tx", "ty", "tz"], DT)
+
+
+def flights(count, seed, frame="reference"):
+    """A rotorcraft with drag, integrated by SciPy."""
+    random = np.random.default_rng(seed)
+    q = Rotation.from_rotvec(random.normal(0, 0.3, (count, 3))).as_quat(scalar_first=True)
+    x, u = (
+        [np.c_[random.normal(size=(count, 3)), q, random.normal(size=(count, 6))]],
+        random.normal(size=(count, 20, 4)),
+    )
+
+    def field(_, flat, held):
+        q, v, w = np.split(flat.reshape(count, 13)[:, 3:], [4, 7], 1)
+        thrust = Rotation.from_quat(q, scalar_first=True).apply((9.81 + held[:, :1]) * [0, 0, 1])
+        turning = np.c_[-(q[:, 1:] * w).sum(1), q[:, :1] * w + np.cross(q[:, 1:], w)] / 2
+        return np.c_[v, turning, thrust - [0, 0, 9.81] - 0.3 * v, 5 * held[:, 1:] - w].ravel()
+
+    for held in u.swapaxes(0, 1):
+        x.append(
+            solve_ivp(field, (0, DT), x[-1].ravel(), args=(held,), rtol=1e-9).y[:, -1].reshape(count, 13)
+        )
+    x = np.stack(x, 1)
+    if frame == "body":
+        rows = x.reshape(-1, 13)
+        rows[:, 7:10] = Rotation.from_quat(rows[:, 3:7], scalar_first=True).inv().apply(rows[:, 7:10])
+    return Trajectories(signature(frame), x, u)
+
+
+@pytest.mark.parametrize("frame", ["reference", "body"])
+def test_it_learns_a_rotorcraft_in_either_velocity_frame(frame):
+    model = StructuredModel(signature(frame)).fit(flights(100, 0, frame), flights(20, 1, frame))
+    assert koopnet.report.score(model, flights(20, 2, frame).windows(20)).relative < 0.01
+
+
+def test_moving_and_turning_the_world_moves_and_turns_the_forecast():
+    model = DelayModel(StructuredModel(with_delays(signature(), [1, 3]), fourier=20)).fit(flights(50, 0))
+    x, u = (values.numpy() for values in flights(1, 1)[0])
+    heading = Rotation.from_euler("z", 2.5)
+
+    def moved(x):
+        q = (heading * Rotation.from_quat(x[:, 3:7], scalar_first=True)).as_quat(scalar_first=True)
+        return np.c_[heading.apply(x[:, :3]) + 1000, -q, heading.apply(x[:, 7:10]), x[:, 10:]]
+
+    for known in (0, 4):
+        here, there = (
+            model.predict(y[4], u[4:], history=(y[4 - known : 4], u[4 - known : 4])) for y in (x, moved(x))
+        )
+        np.testing.assert_allclose(there, moved(here), atol=1e-8)
+
+
+def test_only_the_asymmetric_model_can_learn_a_spring():
+    spring = Signature(
+        StateLayout([Part("position", "position", ["x"]), Part("velocity", "velocity", ["v"])]), [], 0.1
+    )
+    angles = np.arange(8)[:, None] + 0.1 * np.arange(40)
+    data = Trajectories(
+        spring, np.arange(1, 9)[:, None, None] * np.stack([np.sin(angles), np.cos(angles)], -1)
+    )
+    symmetric, free = (
+        koopnet.report.score(StructuredModel(spring, 1, symmetric=s).fit(data), data.windows(20)).relative
+        for s in (True, False)
+    )
+    assert free < 1e-8
+    assert symmetric > 0.5
+
+
+def test_mpc_on_it_stops_a_tumble(satellite, tumbles):
+    model = DelayModel(StructuredModel(with_delays(tumbles[0].signature, 1))).fit(*tumbles[:2])
+    controller = NonlinearMPC(model, {"rate": 1.0}, 1.0, input_limits=0.001, horizon=10)
+    x, u = closed_loop(satellite, controller, np.array([1, 0, 0, 0, 0.1, -0.1, 0.1]), 40)
+    assert np.abs(x[-1, 4:]).max() < 1e-3
+    assert np.abs(u).max() <= 0.001
+
+
+def test_an_encoder_learns_what_the_dictionary_lacks_and_is_saved(tmp_path):
+    friction = Signature(StateLayout.plain(["v"]), ["u"], 0.1)
+
+    def slides(count):
+        x, u = [torch.randn(count, 1).double()], torch.randn(count, 10, 1).double()
+        for held in u.unbind(1):
+            x.append(x[-1] + 0.1 * held - 0.2 * (4 * x[-1]).tanh())
+        return Trajectories(friction, torch.stack(x, 1), u)
+
+    training, validation, test = slides(100), slides(20), slides(20).windows(10)
+    model = StructuredModel(friction, 1, encoder=32).fit(training, validation)
+    before = koopnet.report.score(model, test).relative
+    settings = TrainingSettings(horizon=3, epochs=4, batches=80, learning_rate=0.05, robust=True)
+    koopnet.save(train(model, training, validation, settings), tmp_path / "m.safetensors")
+    assert koopnet.report.score(koopnet.load(tmp_path / "m.safetensors"), test).relative < before / 3
+
+
+def test_a_pose_is_refused_with_a_remedy():
+    with pytest.raises(KoopnetError, match="Use a koopman"):
+        StructuredModel(Signature(StateLayout([Part("pose", "dual_quaternion")]), [], 1.0))
+
+
+def test_fourier_features_approach_their_gaussian_kernel():
+    x = torch.randn(6, 3).double()
+    z = RandomFourier(StateLayout.plain(["a", "b", "c"]), 10_000, width=2.0)(x)
+    torch.testing.assert_close(
+        z @ z.T, torch.exp(-(torch.cdist(x, x) ** 2) / (2 * 3 * 2.0**2)), atol=0.04, rtol=0
+    )
