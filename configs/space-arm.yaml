@@ -2,7 +2,7 @@ kind: multibody
 description: Learn a spacecraft with a robot arm, then move the arm under MPC while the base holds its attitude
 seed: 0
 
-# For another robot, change these four values and data.dt. Nothing else names a joint or depends on a size.
+# For another robot, change the last four values here, and data.dt. Nothing else names a joint or depends on a size.
 system:
   type: multibody
   robot: four-body  # or the path of a URDF or YAML file
@@ -16,7 +16,7 @@ effort_weight: 0.003  # the controllers' cost of an input at its full amplitude
 data:
   dt: 0.1
   steps: 50
-  train: 700
+  train: 2000
   validation: 100
   test: 200
   start: {joints: 1.0, pose_attitude: 0.1}  # rad. At rest, and near the held attitude, as suits the LTI model
@@ -28,21 +28,24 @@ models:
   second-order:
     type: second-order
     velocities: [rate, velocity, joint_rates]
-    gains: {type: harmonics, of: [joints], most: 90}
+    gains:
+      type: concat
+      parts:
+        - {type: harmonics, of: [joints], most: 30}
+        - {type: encoder, of: [joints], size: 48, hidden: [96, 96], activation: silu}
     drift:
       type: concat
       parts:
         - type: product
           factors:
-            - {type: harmonics, of: [joints], most: 30}
+            - type: concat
+              parts: [{type: constant}, {type: encoder, of: [joints], size: 16, activation: silu}]
             - {type: polynomial, of: [rate, joint_rates], degree: 2, min_degree: 2}
         - type: product
           factors: [{type: state, of: [rate]}, {type: state, of: [velocity]}]
+    training: &budget {horizon: 1, epochs: 10, batches: 400, batch_size: 256, learning_rate: 0.01}
 
-  nn:
-    type: nn
-    hidden: [128, 128]
-    training: {horizon: 1, epochs: 25, batches: 150, batch_size: 256, learning_rate: 0.01}
+  nn: {type: nn, hidden: [128, 128], training: *budget}
 
   lti: {type: lti, fit: {ridge: 0.0}}
 
@@ -51,8 +54,9 @@ controllers:
   reach:
     type: mpc
     model: [second-order, lti]
-    target: {joints: 0.6}  # rad, each; the base keeps the identity attitude, and may translate
+    target: {joints: 0.6}  # rad, each; the base keeps the identity attitude
     weights: {joints: 1.0, pose_attitude: 1000.0}
+    input_weights: {fx: 1000.0, fy: 1000.0, fz: 1000.0}  # so that it does not swing the arm by flying off
     horizon: 20
 
 trial:

@@ -30,8 +30,8 @@ class MultibodyExperiment(Compare):
     Attributes:
         kick: Unless `data.amplitude` is given, each input's amplitude is its limit, or less if one step of it
             from rest would move a joint by more than this, in rad or m. So a light wrist is not spun up.
-        effort_weight: Unless a controller gives `input_weights`, the cost of each input at its amplitude.
-            Unless it gives `input_limits`, those are the amplitudes, beyond which its model has no data.
+        effort_weight: The cost, at its amplitude, of each input that a controller's `input_weights` leave
+            out. One that its `input_limits` leave out is kept within its amplitude, where the model has data.
     """
 
     kick: PositiveFloat = 1e-3
@@ -54,13 +54,20 @@ class MultibodyExperiment(Compare):
         if not robot.joint_names:
             raise ConfigError("system.robot has no joint that moves. Use `kind: compare` for one body.")
         amplitude = self._probe(robot).tolist() if self.data.amplitude is None else self.data.amplitude
+        amplitude = amplitude if isinstance(amplitude, list) else [amplitude] * len(robot.inputs)
+        if len(amplitude) != len(robot.inputs):
+            raise ConfigError(
+                f"data.amplitude must be one number, or one for each of {', '.join(robot.inputs)}."
+            )
         sizes = torch.tensor(amplitude, dtype=torch.float64)
         weights = (self.effort_weight / sizes.where(sizes > 0, 1.0).square()).tolist()
         values = self.model_dump(exclude={"kick", "effort_weight"})
         values["data"]["amplitude"] = amplitude
         for settings in filter(None, values["controllers"].values()):
-            settings.setdefault("input_limits", amplitude)
-            settings.setdefault("input_weights", weights)
+            for key, defaults in (("input_limits", amplitude), ("input_weights", weights)):
+                given = settings.setdefault(key, {})
+                if isinstance(given, dict) and given.keys().isdisjoint(("min", "max")):
+                    settings[key] = dict(zip(robot.inputs, defaults, strict=True)) | given
         return Compare(**values)
 
     def _probe(self, robot: Multibody) -> Tensor:
