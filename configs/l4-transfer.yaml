@@ -22,8 +22,6 @@ search:
     - {level: [3.19, 3.215], threshold: [2.6, 3.4]}
     # At the last before that pass, gain nearly all the energy.
     - {wait: [7, 10], level: [2.96, 3.04], threshold: [2.5, 3.5]}
-    # After the Moon has bent the path, trim it.
-    - {wait: [5, 19], level: [2.97, 3.03], threshold: [0.4, 2.0]}
   arrival: {time: [25, 58], weights: [0.02, 1.5], threshold: [0.1, 0.8]}
   survey: 24000
   generations: 14

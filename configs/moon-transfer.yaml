@@ -23,7 +23,7 @@ search:
     # At a later one, open the neck.
     - {wait: [0, 12], level: [3.182, 3.1884], threshold: [2.6, 3.4]}
     # Once near the Moon, close it again.
-    - {wait: [20, 20], within: 0.1, level: [3.1886, 3.196], threshold: [0.5, 3.0]}
+    - {wait: [20, 20], within: 0.1, level: [3.1886, 3.196], threshold: [0.5, 1.5]}
   survey: 6000
   generations: 5
   children: 400

@@ -37,7 +37,7 @@ def _setting(value: Array, name: str, size: int | None = None) -> nn.Parameter:
 
 
 class EigenfunctionController(Controller):
-    """What the two laws share: φ⁺ = A φ + B(x) u, a gate that coasts while thrust does little, and a limit."""
+    """What the two laws share: φ⁺ = A φ + B(x) u, a limit, and a gate that coasts if thrust does little."""
 
     _gate_width: float
 
@@ -189,8 +189,8 @@ class LocalLQR(EigenfunctionController):
         self._design: Kept[tuple[Tensor, ...]] = Kept()
 
     def _designed(self) -> tuple[Tensor, ...]:
-        A, (level, gradients) = self._transition(), self.functions.linearise(self.target)
-        B = self.dt * gradients @ self.functions.input_matrix
+        A, (level, gradients) = self._transition(), self.functions.linearise(self.target.double())
+        B = self.dt * gradients @ self.functions.input_matrix.double()
         R = torch.eye(B.shape[-1]).to(B)
         gain, P = LQR(self.weights.diag_embed(), R)(A, B)
         best = torch.linalg.eigvalsh(gain @ torch.linalg.solve(P, gain.mT))[..., -1]

@@ -44,10 +44,12 @@ class Beyond(Event):
 
     def __init__(self, layout: StateLayout, of: str, value: float, below: bool = False) -> None:
         super().__init__()
+        check_finite(as_tensor(value, "value"), "value")
         self.select, self.value, self.below = Selection(layout, [of]), float(value), below
-        check_finite(torch.tensor(self.value), "value")
         if len(self.select) != 1:
-            raise ArgumentError(f'"{of}" has several components. Name one of {", ".join(self.select.labels)}.')
+            raise ArgumentError(
+                f'"{of}" has several components. Name one of {", ".join(self.select.labels)}.'
+            )
 
     def forward(self, x: Tensor) -> Tensor:
         component = self.select(x)[..., 0]
@@ -93,10 +95,17 @@ class Schedule(Controller):
             raise ArgumentError("Every phase coasts. Give at least one a controller.")
         super().__init__(signatures[0])
         if other := next((s for s in signatures if s != self.signature), None):
-            raise ArgumentError(f"One phase is for {self.signature}, and another for {other}. Make them agree.")
+            raise ArgumentError(
+                f"One phase is for {self.signature}, and another for {other}. Make them agree."
+            )
         for number, phase in enumerate(phases[:-1], 1):
             if phase.duration is None and phase.until is None:
                 raise ArgumentError(f"Phase {number} never ends. Give it a duration or an event.")
+        for number, phase in enumerate(phases, 1):
+            if phase.duration is not None and not round(phase.duration / self.dt):
+                raise ArgumentError(
+                    f"Phase {number} would never act. Make it last a step, {self.dt:g}, or more."
+                )
         self.phases = nn.ModuleList(phases)
         self._phases = list(phases)
         self.reset()

@@ -93,7 +93,7 @@ class Quotient:
                 return columns
 
     def _subsets(self, columns: list[int]) -> Iterator[list[int]]:
-        """The columns less the many, then the few, then each one, whose loss does least harm to first order."""
+        """The columns less the many, then the few, then each one, that matter least to first order."""
         values, vectors = self._spectrum(columns)
         squares = values.square() / (1 + values.square())
         freedom = (vectors[:, 1:].abs().square() / (squares[1:] - squares[0]).clamp(min=1e-30)).sum(1)

@@ -87,8 +87,8 @@ def discover(
         raise SolverError(
             f"These {len(xi)} observables hold no eigenfunction{wanted}: the best drifts by "
             f"{least / seen.motion:.2g} on the training data and {validated(rate, xi):.2g} on the validation "
-            f"data, and the tolerance is {tolerance:g}. Add terms, or episodes from more varied starts; raise "
-            "the tolerance if the data is noisy; or learn an invariant with an encoder, by "
+            f"data, and the tolerance is {tolerance:g}. Add terms, or episodes from more varied starts; "
+            "raise the tolerance if the data is noisy; or learn an invariant with an encoder, by "
             "koopnet.training.learn_invariant."
         )
     found = _independent(accepted, observables, train)

@@ -88,7 +88,7 @@ class Drift:
         return torch.stack(responses[::-1] if backwards else responses, 1)
 
     def weights(self, values: Tensor, eigenvalue: complex) -> Tensor:
-        """Weights (W, T + 1, 1) that even out the noise of one function (W, T + 1), judged from neighbours."""
+        """Weights (W, T + 1, 1) that even out the noise of one function (W, T + 1), judged locally."""
         squares = self.residuals(values.unsqueeze(-1), eigenvalue).abs().square().reshape(len(values), 1, -1)
         local = torch.nn.functional.avg_pool1d(squares, 2 * _NEIGHBOURS + 1, 1, _NEIGHBOURS, False, False)
         return (1 + 10 * local / local.median().clamp(min=1e-300)).rsqrt().clamp(min=1e-3).mT
@@ -97,7 +97,9 @@ class Drift:
         """Whether the residuals of one function (W, T + 1) are white, as sensor noise is and drift is not."""
         rows = self.residuals(values.unsqueeze(-1), eigenvalue, self.weights(values, eigenvalue))
         rows = rows.reshape(values.shape)
-        return bool((rows[:, 1:] * rows[:, :-1].conj()).real.mean().abs() < _WHITE * rows.abs().square().mean())
+        return bool(
+            (rows[:, 1:] * rows[:, :-1].conj()).real.mean().abs() < _WHITE * rows.abs().square().mean()
+        )
 
     def error(self, values: Tensor, eigenvalue: complex) -> Tensor:
         """The drift of one function (W, T + 1): 0 for an eigenfunction, and about 1 for a typical function.

@@ -47,7 +47,8 @@ def path(system: ThreeBody, x: np.ndarray, stretches: Sequence[tuple[str, np.nda
         first, last = np.flatnonzero(mask)[[0, -1]]
         panel.plot(*x[first : last + 2, :2].T, color=f"C{number}", lw=1.0, label=f"{number + 1}. {name}")
     panel.plot(*x[0, :2], "o", color="C0", ms=4, zorder=6)
-    low, high = x[:, :2].min(0) - 0.15, x[:, :2].max(0) + 0.15
+    shown = np.concatenate([x[:, :2], system.lagrange_points()[:, :2]])
+    low, high = shown.min(0) - 0.15, shown.max(0) + 0.15
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
     legend_below(figure, panel)
     return figure

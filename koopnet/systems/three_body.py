@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, check_finite, check_last_axis, check_positive
+from koopnet._arrays import Array, Kind, as_tensor, check_finite, check_last_axis, check_positive
 from koopnet._registry import register
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Part, StateLayout
@@ -42,7 +42,7 @@ class ThreeBody(System):
 
     Attributes:
         bodies: What errors and figures call the two bodies.
-        time: The unit of time, in s. Where no sizes are known, all three units are 1.
+        time: The unit of time, in s. Where no sizes are known, all three units are 1, and `to_si` refuses.
     """
 
     def __init__(
@@ -69,11 +69,12 @@ class ThreeBody(System):
         self.bodies = ("the larger body", "the smaller body")
         self._cores = [_CORE * (mass / 3) ** (1 / 3) for mass in (1 - self.mu, self.mu)]
         sizes: tuple[Any, Any, Any] = (distance, speed, radii)
+        self._sized = True
         if all(size is None for size in sizes):
             if abs(mu / EARTH_MOON - 1) < 0.02:
                 sizes, self.bodies = _EARTH_MOON_SIZES, ("the Earth", "the Moon")
             elif not solid:
-                sizes = (1.0, 1.0, self._cores)
+                sizes, self._sized = (1.0, 1.0, self._cores), False
         self.distance, self.speed, self.radii = _checked_sizes(*sizes)
         self.time = self.distance / self.speed
 
@@ -121,7 +122,7 @@ class ThreeBody(System):
         from contourpy import contour_generator
 
         check_positive(extent, "extent")
-        check_finite(torch.tensor(float(jacobi)), "jacobi")
+        check_finite(as_tensor(jacobi, "jacobi"), "jacobi")
         axis, rest = np.linspace(-extent, extent, _GRID), np.zeros((_GRID, _GRID, self.layout.size))
         rest[..., 0], rest[..., 1] = np.meshgrid(axis, axis)
         return list(contour_generator(axis, axis, self.jacobi(rest).clip(max=1e12)).lines(jacobi))  # type: ignore[arg-type]
@@ -179,6 +180,8 @@ class ThreeBody(System):
         return x.chunk(2, -1)[0].unsqueeze(-2) - x.new_tensor(self.centres())
 
     def _units(self, x: Tensor) -> Tensor:
+        if not self._sized:
+            raise ArgumentError("This system's sizes are unknown. Build it with distance, speed and radii.")
         return x.new_tensor([self.distance, self.speed]).repeat_interleave(len(self.inputs))
 
 

@@ -97,6 +97,7 @@ def test_the_local_lqr_on_a_linear_plant_is_scipys():
     x = np.array([0.3, -0.2])
     expected = scipy_input(expm(0.05 * ROTATION), np.array([[0], [0.05]]), np.diag([2.0, 5.0]), x)
     assert LocalLQR(oscillation(), [0, 0], [2.0, 5.0])(x) == pytest.approx(expected)
+    assert LocalLQR(oscillation(), [0, 0], [2.0, 5.0]).float()(np.float32(x)) == pytest.approx(expected, 1e-5)
 
 
 def test_the_local_lqr_follows_its_weights_through_training_and_copying():
@@ -196,6 +197,7 @@ def test_a_schedule_saves_with_its_trained_parameters_and_a_fresh_clock(tmp_path
         (lambda: Schedule([Phase(), Phase(EigenfunctionLQR(energy()))]), "Phase 1 never ends"),
         (lambda: Schedule([Phase(duration=1.0)]), "Every phase coasts"),
         (lambda: Schedule([Phase(EigenfunctionLQR(energy(), dt=dt), 1.0) for dt in (0.1, 0.2)]), "agree"),
+        (lambda: Schedule([Phase(EigenfunctionLQR(energy()), 0.01)]), "would never act"),
         (lambda: Beyond(LAYOUT, "state", 0.0), "several components"),
     ],
 )

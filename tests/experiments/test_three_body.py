@@ -34,16 +34,18 @@ def fly(controller, steps):
     controller.reset()
     for _ in range(steps):
         u.append(controller(x[-1][-1]))
-        x.append(solve_ivp(field, (0, 0.01), x[-1][-1], "LSODA", times, args=u[-1], rtol=1e-11, atol=1e-12).y.T)
+        x.append(
+            solve_ivp(field, (0, 0.01), x[-1][-1], "LSODA", times, args=u[-1], rtol=1e-11, atol=1e-12).y.T
+        )
     return np.concatenate(x), np.array(u)
 
 
 @pytest.mark.parametrize(
     ("name", "target", "radius", "end", "documented"),
     [
-        ("moon-transfer", MOON, 0.17, 30, 0.5),
-        ("l4-transfer", (0.5 - MU, 0.75**0.5), 0.01, 80, 142.4),
-        ("l5-transfer", (0.5 - MU, -(0.75**0.5)), 0.01, 80, 112.4),
+        ("moon-transfer", MOON, 0.17, 30, 1.20),
+        ("l4-transfer", (0.5 - MU, 0.75**0.5), 0.01, 80, 144.35),
+        ("l5-transfer", (0.5 - MU, -(0.75**0.5)), 0.01, 80, 112.37),
     ],
 )
 def test_shipped_controllers_do_what_the_docs_say(name, target, radius, end, documented):
@@ -56,6 +58,8 @@ def test_shipped_controllers_do_what_the_docs_say(name, target, radius, end, doc
     assert np.linalg.norm(x[-10_001:, :2] - target, axis=1).max() < radius
     for centre, kilometres in ((EARTH, 6378), (MOON, 1737)):
         assert np.linalg.norm(x[:, :2] - centre, axis=1).min() * 384_400 > kilometres + 100
+    if name == "moon-transfer":  # the neck has closed behind it
+        assert SYSTEM.jacobi(x[-1]) > SYSTEM.jacobi(SYSTEM.lagrange_points()[0])
 
 
 def test_the_papers_schedule_ends_captured_by_the_moon():
@@ -70,7 +74,14 @@ def test_the_papers_schedule_ends_captured_by_the_moon():
 
 
 def task(**changes):
-    values = {"start": START, "target": "moon", "radius": 0.17, "stay": (0.2, 0.4), "thrust": 0.5, "budget": 500}
+    values = {
+        "start": START,
+        "target": "moon",
+        "radius": 0.17,
+        "stay": (0.2, 0.4),
+        "thrust": 0.5,
+        "budget": 500,
+    }
     return Task(**values | changes)
 
 
@@ -98,7 +109,9 @@ def test_a_crash_or_a_straggler_changes_nobody_elses_flight():
 
 def test_the_lowest_altitude_is_found_between_samples():
     perilune = np.array([1 - MU + (1737.4 + 50) / 384_400, 0, 0, 2.4])
-    before, after = (solve_ivp(field, (0, t), perilune, rtol=1e-12, atol=1e-13).y[:, -1] for t in (-0.005, 0.005))
+    before, after = (
+        solve_ivp(field, (0, t), perilune, rtol=1e-12, atol=1e-13).y[:, -1] for t in (-0.005, 0.005)
+    )
     outcome = judge(SYSTEM, task(stay=(0, 0.01)), np.array([before, after]), np.zeros((1, 2)))
     assert outcome.altitude == pytest.approx(50, abs=0.02)
     assert not task().arrived(outcome)
@@ -145,7 +158,13 @@ def test_a_small_search_runs_end_to_end_and_repeats(tmp_path):
     overrides = {
         "task": task(start=(0.5, 0.86, 0, 0), target="L4", radius=0.03, stay=(0.6, 0.8)).model_dump(),
         "discovery": {"orbits": 30, "steps": 60},
-        "search": {"survey": 40, "generations": 1, "children": 20, "finalists": 2, "arrival": {"time": [0.2, 0.4]}},
+        "search": {
+            "survey": 40,
+            "generations": 1,
+            "children": 20,
+            "finalists": 2,
+            "arrival": {"time": [0.2, 0.4]},
+        },
         "search.burns": [{"level": [2.98, 2.99], "duration": 0.1}],
         "robustness.starts": 5,
     }
@@ -156,7 +175,11 @@ def test_a_small_search_runs_end_to_end_and_repeats(tmp_path):
     assert flights["eigenfunction"]["delta_v"] == pytest.approx(flights["eigenfunction-scipy"]["delta_v"])
     assert metrics["discovery"]["exactly_jacobi"]
     assert json.loads((tmp_path / "a" / "metrics.json").read_text())["robustness"]["0.0001"]["success"] == 1
-    assert {file.stem for file in (tmp_path / "a" / "figures").iterdir()} == {"zero-velocity", "path", "history"}
+    assert {file.stem for file in (tmp_path / "a" / "figures").iterdir()} == {
+        "zero-velocity",
+        "path",
+        "history",
+    }
     quicker = {**overrides, "baselines": False, "robustness.sizes": []}
     run(load_config("l4-transfer", quicker), tmp_path / "b", quiet=True)
     first, second = (koopnet.load(tmp_path / name / "controller.safetensors").state_dict() for name in "ab")
@@ -187,6 +210,9 @@ def test_a_schedule_that_crashes_is_reported_and_its_results_kept(tmp_path):
         ({"task.target": "L4"}, "search.arrival is needed"),
         ({"task.stay": [30, 20]}, "stay must end"),
         ({"search.burns.0.level": [3.2, 3.1]}, "low, high"),
+        ({"search.burns.0.within": 0.1}, "Give a wait"),
+        ({"search.arrival": {"time": [1, 2], "threshold": [0, 1]}}, "below 1"),
+        ({"search.burns.0.duration": 0.001}, "at least task.dt"),
         ({"task.start": [1 - MU, 0, 0, 0]}, "inside a body"),
         ({"mu": 0.3}, "Give distance"),
     ],

@@ -142,7 +142,10 @@ def test_an_encoder_learns_the_energy_that_monomials_cannot_hold(swings, tmp_pat
         discover(Polynomial(PLANE, 2), *swings)
     settings = TrainingSettings(epochs=2, batches=15, batch_size=48, learning_rate=0.01)
     koopnet.save(learn_invariant(Encoder(PLANE, 16, [32]), *swings, settings), tmp_path / "learned")
-    found, (test, _) = koopnet.load(tmp_path / "learned"), flights(lambda x, v: [v, -np.sin(x)], box(30, 2.2, 0.7))
+    found, (test, _) = (
+        koopnet.load(tmp_path / "learned"),
+        flights(lambda x, v: [v, -np.sin(x)], box(30, 2.2, 0.7)),
+    )
     x, v = test.x.numpy().T
     assert found.drift(test)[0] < 0.02
     assert abs(spearmanr(found(test.x.numpy())[:, 0], v**2 / 2 - np.cos(x)).statistic) > 0.99

@@ -49,7 +49,10 @@ def test_catalogue_orbits_close_after_one_period(shared_data, name):
 
 def test_thrust_changes_the_jacobi_integral_by_minus_twice_its_power():
     system = ThreeBody(0.3, spatial=True)
-    x, u = torch.randn(20, 6, dtype=torch.float64, requires_grad=True), torch.randn(20, 3, dtype=torch.float64)
+    x, u = (
+        torch.randn(20, 6, dtype=torch.float64, requires_grad=True),
+        torch.randn(20, 3, dtype=torch.float64),
+    )
     (gradient,) = torch.autograd.grad(system.jacobi(x).sum(), x)
     assert torch.allclose((gradient * system.dynamics(x, u)).sum(-1), -2 * (x[:, 3:] * u).sum(-1))
 
@@ -109,7 +112,9 @@ def test_a_graze_of_a_metre_between_steps_is_reported_and_a_miss_is_not(speed):
 
 def test_a_launch_from_the_surface_is_no_impact():
     system = ThreeBody()
-    x = system.simulate([1 - system.mu + 1.001 * system.radii[1] / system.distance, 0, 3, 0], None, 0.01, steps=1)
+    x = system.simulate(
+        [1 - system.mu + 1.001 * system.radii[1] / system.distance, 0, 3, 0], None, 0.01, steps=1
+    )
     assert system.altitudes(x[-1])[1] > 0.01
 
 
@@ -128,7 +133,9 @@ def test_simulation_is_differentiable():
 
 
 def test_another_system_keeps_its_sizes_in_a_checkpoint(tmp_path):
-    koopnet.save(ThreeBody(3.003e-6, distance=1.496e11, speed=29_785, radii=[6.96e8, 6.378e6]), tmp_path / "p")
+    koopnet.save(
+        ThreeBody(3.003e-6, distance=1.496e11, speed=29_785, radii=[6.96e8, 6.378e6]), tmp_path / "p"
+    )
     system = koopnet.load(tmp_path / "p")
     assert system.solid
     assert (system.lagrange_points()[1, 0] - 1) * system.distance == pytest.approx(1.5e9, rel=0.01)
@@ -147,3 +154,8 @@ def test_another_system_keeps_its_sizes_in_a_checkpoint(tmp_path):
 def test_impossible_systems_are_refused(arguments, message):
     with pytest.raises(ArgumentError, match=message):
         ThreeBody(**arguments)
+
+
+def test_a_mass_ratio_alone_gives_no_metres():
+    with pytest.raises(ArgumentError, match="sizes are unknown"):
+        ThreeBody(0.3).to_si([1.0, 0, 0, 0])

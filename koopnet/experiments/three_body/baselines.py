@@ -1,5 +1,6 @@
-"""The same task by constant-gain LQR on an LTI model and on an EDMD model, each tuned on the task itself."""
+"""The same task by constant-gain LQR on an LTI model and on EDMD models, each tuned on the task itself."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
@@ -13,14 +14,15 @@ from koopnet.control.lqr import LQR
 from koopnet.data import Trajectories
 from koopnet.errors import SolverError
 from koopnet.experiments.three_body.fleet import COARSE, Fleet, Law
-from koopnet.experiments.three_body.identify import DiscoverySettings, near, record
+from koopnet.experiments.three_body.identify import DiscoverySettings, elements, near, record
 from koopnet.experiments.three_body.task import Outcome, Task
 from koopnet.models import KoopmanModel, LTIModel
 from koopnet.systems.three_body import ThreeBody
 
-_REGIONS = (0.01, 0.1)
-_WEIGHTS = np.logspace(-2, 3, 11).tolist()
+_REGIONS = (0.001, 0.01, 0.1)
+_WEIGHTS = np.logspace(-3, 3, 13).tolist()
 _DISCOUNTS = (0.9999, 0.99)  # below 1, since no input reaches the constant observable
+_WAITS = np.linspace(0, 0.6, 7)  # as shares of the time until the stay
 _FLIGHTS, _STEPS = 200, 20
 _GIVE_UP = 10_000.0  # m/s
 
@@ -30,14 +32,15 @@ class _Design(NamedTuple):
     model: int
     description: str
     gain: Tensor
+    wait: int
 
 
 def _datasets(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> dict[str, Trajectories]:
-    """Flights under random thrust: near the target at two scales, and the orbits about both bodies."""
+    """Flights under random thrust: near the target at several scales, and the orbits about both bodies."""
     target = task.equilibrium(system)
     local = {
-        f"flights within {size:g} of the target": record(
-            system, near(target, size, _FLIGHTS), _STEPS, task.dt, task.thrust
+        f"flights from within {size:g} of the target": record(
+            system, near(target, size, _FLIGHTS), _STEPS, task.dt, min(task.thrust, 10 * size)
         )
         for size in _REGIONS
     }
@@ -45,26 +48,41 @@ def _datasets(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> di
     return local | {"orbits about both bodies": orbits.draw(system, _FLIGHTS, task.thrust)}
 
 
+def _models(
+    system: ThreeBody, task: Task, discovery: DiscoverySettings
+) -> Iterator[tuple[str, KoopmanModel, str]]:
+    """Each kind of model on each set of data. EDMD tries both dictionaries that discovery uses."""
+    for source, data in _datasets(system, task, discovery).items():
+        train, validation = (data.select(range(i, len(data), 2)) for i in range(2))
+        yield "lti", LTIModel(data.signature).fit(train, ridge=0.0), source
+        for name, dictionary in (
+            ("the library", discovery.library(system)),
+            ("orbital elements", elements(system, task.equilibrium(system))),
+        ):
+            model = KoopmanModel(data.signature, dictionary).fit(train, validation, mode="once")
+            yield "edmd", model, f"{name} on {source}"
+
+
 @torch.no_grad()
 def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> dict[str, tuple[Outcome, str]]:
-    """For "lti" and "edmd", the best flight of a sweep over data and weights, and what gave it.
+    """For "lti" and "edmd", the best flight of a sweep over data, weights and waits, and what gave it.
 
     Both steer to `task.equilibrium`, since no constant gain can aim at an orbit. The best is the cheapest
     that arrives, or else the one that stays nearest.
     """
     models: list[KoopmanModel] = []
     designs: list[_Design] = []
-    for source, data in _datasets(system, task, discovery).items():
-        train, validation = (data.select(range(i, len(data), 2)) for i in range(2))
-        lti = LTIModel(data.signature).fit(train, ridge=0.0)
-        edmd = KoopmanModel(data.signature, discovery.library(system)).fit(train, validation, mode="once")
-        for kind, model in (("lti", lti), ("edmd", edmd)):
-            models.append(model)
-            for weight, discount in product(_WEIGHTS, _DISCOUNTS):
-                layer = LQR(weight * model.C.T @ model.C, np.eye(len(system.inputs)), discount=discount)
-                description = f"weight {weight:.3g}, discount {discount}, {source}"
-                with suppress(SolverError):  # a design with no stabilising gain drops out of the sweep
-                    designs.append(_Design(kind, len(models) - 1, description, layer(model.A, model.B).K))
+    for kind, model, source in _models(system, task, discovery):
+        models.append(model)
+        for weight, discount in product(_WEIGHTS, _DISCOUNTS):
+            layer = LQR(weight * model.C.T @ model.C, np.eye(len(system.inputs)), discount=discount)
+            with suppress(SolverError):  # a design with no stabilising gain drops out of the sweep
+                gain = layer(model.A, model.B).K
+                for wait in np.rint(_WAITS * task.first_step).astype(int).tolist():
+                    description = (
+                        f"{source}; weight {weight:.3g}, discount {discount}, wait {wait * task.dt:g}"
+                    )
+                    designs.append(_Design(kind, len(models) - 1, description, gain, wait))
     goals = [model.lift(torch.from_numpy(task.equilibrium(system))) for model in models]
 
     def laws(rows: np.ndarray) -> Law:
@@ -82,6 +100,7 @@ def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> di
         return law
 
     fleet = Fleet(system, task, np.tile(task.start, (len(designs), 1)), COARSE, _GIVE_UP)
+    fleet.fly(None, np.array([design.wait for design in designs]))
     fleet.fly(laws, task.steps)
     outcome, best = fleet.outcome(), {}
     missed = ~task.arrived(outcome)

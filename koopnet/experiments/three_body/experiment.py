@@ -79,6 +79,9 @@ class ThreeBodyExperiment(Experiment):
             raise ValueError("A search makes its own schedule. Remove schedule and onward, or search.")
         if self.search is not None and (self.search.arrival is None) != (self.task.target == "moon"):
             raise ValueError("search.arrival is needed for L4 and L5, and cannot be used for the Moon.")
+        phases = [*self.schedule, *self.onward] if self.search is None else self.search.burns
+        if min(phase.duration for phase in phases) < self.task.dt:
+            raise ValueError(f"Each stage or burn must last at least task.dt, {self.task.dt:g}.")
         return self
 
     def plant(self) -> ThreeBody:
@@ -110,7 +113,9 @@ class ThreeBodyExperiment(Experiment):
             }
             robustness = self.robustness.measure(system, task, controller, self._rng("robustness"))
         if not all(map(task.met, outcomes.values())):
-            warn("The controller does not meet the task. Change its schedule, or widen or lengthen the search.")
+            warn(
+                "The controller does not meet the task. Change its schedule, or widen or lengthen the search."
+            )
         flights = {name: self._figures(outcome) for name, outcome in outcomes.items()}
         if self.baselines:
             with folder.progress("Tuning the baselines"), seeded(self.seed, "baselines"):
@@ -156,12 +161,20 @@ class ThreeBodyExperiment(Experiment):
         verdicts = {"arrived": bool(self.task.arrived(outcome)), "met": bool(self.task.met(outcome))}
         return {name: float(value) for name, value in outcome._asdict().items()} | verdicts
 
-    def _draw(self, folder: RunFolder, system: ThreeBody, controller: Schedule, flight: Flight, prefix: str) -> None:
+    def _draw(
+        self, folder: RunFolder, system: ThreeBody, controller: Schedule, flight: Flight, prefix: str
+    ) -> None:
         names = [_describe(phase.controller) for phase in controller.phases] + ["coast"]
         stretches = [(names[index], flight.phase == index) for index in np.unique(flight.phase)]
-        title = "Onward, by energy alone" if prefix else f"Transfer to {self.task.target.replace('moon', 'the Moon')}"
+        title = (
+            "Onward, by energy alone"
+            if prefix
+            else f"Transfer to {self.task.target.replace('moon', 'the Moon')}"
+        )
         folder.figure(f"{prefix}path", orbits.path(system, flight.x, stretches, title), _NAME)
-        folder.figure(f"{prefix}history", orbits.history(system, flight.x, flight.u, self.task.dt, title), _NAME)
+        folder.figure(
+            f"{prefix}history", orbits.history(system, flight.x, flight.u, self.task.dt, title), _NAME
+        )
 
     def _fly_onward(self, folder: RunFolder, system: ThreeBody, jacobi: Eigenfunctions) -> dict[str, Any]:
         """The nearest pass of L4 and of L5, and the speed there in m/s."""
@@ -169,6 +182,8 @@ class ThreeBodyExperiment(Experiment):
         controller, steps = self.fixed(jacobi, stages), round(sum(s.duration for s in stages) / self.task.dt)
         flight, passes = fly_with_scipy(system, controller, np.array(self.task.start), steps), {}
         self._draw(folder, system, controller, flight, "onward-")
+        if len(flight.u) < steps:
+            folder.say(f"Onward, it hits a body at t = {len(flight.u) * self.task.dt:g}.")
         for name, point in zip(("L4", "L5"), system.lagrange_points()[3:], strict=True):
             errors = np.linalg.norm((flight.x - point).reshape(-1, 2, 2), axis=-1)
             distance, speed = (errors[errors[:, 0].argmin()] * [1, system.speed]).tolist()
@@ -179,7 +194,7 @@ class ThreeBodyExperiment(Experiment):
 
 def _describe(controller: Any) -> str:
     if isinstance(controller, EigenfunctionLQR):
-        return f"steer to C = {float(controller.level):.4f}"
+        return f"steer to φ = {float(controller.level):.4f}"
     return "coast" if controller is None else "local LQR"
 
 
@@ -187,13 +202,20 @@ def _report(folder: RunFolder, flights: dict[str, Any], robustness: dict[str, An
     rows = []
     for name, flight in flights.items():
         verdict = "met" if flight["met"] else "over budget" if flight["arrived"] else "missed"
-        rows.append([name, f"{flight['delta_v']:.2f}", flight["distance"], f"{flight['altitude']:.0f}", verdict])
+        rows.append(
+            [name, f"{flight['delta_v']:.2f}", flight["distance"], f"{flight['altitude']:.0f}", verdict]
+        )
         folder.board(name).scalar("transfer/delta_v", flight["delta_v"])
         folder.board(name).scalar("transfer/distance", flight["distance"])
     header = ["controller", "Δv (m/s)", "furthest", "lowest (km)", "task"]
     folder.console.print(table("From the nominal start", header, rows))
     rows = [
-        [size, f"{found['success']:.0%}", f"{found['arrived']:.0%}", *(f"{v:.2f}" for v in found["delta_v"].values())]
+        [
+            size,
+            f"{found['success']:.0%}",
+            f"{found['arrived']:.0%}",
+            *(f"{v:.2f}" for v in found["delta_v"].values()),
+        ]
         for size, found in robustness.items()
     ]
     header = ["error", "met", "arrived", "least Δv", "median Δv", "most Δv"]

@@ -35,7 +35,12 @@ def _runge_kutta(system: ThreeBody, x: np.ndarray, u: np.ndarray, h: np.ndarray)
 
 
 def advance(
-    system: ThreeBody, x: np.ndarray, u: np.ndarray, span: np.ndarray, accuracy: float, stragglers: float = 0.0
+    system: ThreeBody,
+    x: np.ndarray,
+    u: np.ndarray,
+    span: np.ndarray,
+    accuracy: float,
+    stragglers: float = 0.0,
 ) -> np.ndarray:
     """Move planar states (4, N) on by `span` (N,) under u (2, N), and return each one's lowest altitude.
 
@@ -43,7 +48,11 @@ def advance(
     share `stragglers`, may be left with some of their span, so that a few close passes hold nobody up.
     """
     (first, second), mu = np.array(system.radii) / system.distance, system.mu
-    lowest, rows, patience = np.full(len(span), np.inf), np.arange(len(span)), stragglers * np.count_nonzero(span)
+    lowest, rows, patience = (
+        np.full(len(span), np.inf),
+        np.arange(len(span)),
+        stragglers * np.count_nonzero(span),
+    )
     where: slice | np.ndarray = slice(None)
     here, left = x, span
     while True:
@@ -78,8 +87,10 @@ class Fleet:
         self._lowest[:] = np.inf
         self._target = task.position(system)[:, None]
 
-    def fly(self, laws: Laws | None, steps: np.ndarray | int, stride: int = 1, until: Stop | None = None) -> None:
-        """Fly each at its own pace for its `steps`, or `until`, deciding every `stride` steps. None coasts."""
+    def fly(
+        self, laws: Laws | None, steps: np.ndarray | int, stride: int = 1, until: Stop | None = None
+    ) -> None:
+        """Fly each for its own `steps`, or `until`, deciding every `stride` steps. None coasts."""
         self._last[:] = np.minimum(self._clock + steps, self.task.steps)
         rows = np.arange(len(self._clock))
         while len(rows):

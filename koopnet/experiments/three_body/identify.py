@@ -107,23 +107,33 @@ class DiscoverySettings(Settings):
         return Found(found, metrics)
 
 
+def elements(system: ThreeBody, point: np.ndarray) -> OrbitalElements:
+    """The elements of an orbit about the larger body, which are zero at the state `point`."""
+    return OrbitalElements(system.layout, system.centres()[0], np.split(point, 2)[0])
+
+
 def librations(system: ThreeBody, point: np.ndarray) -> Eigenfunctions:
     """The two oscillations about L4 or L5, discovered from small, noiseless, gently forced flights there.
 
     Each is scaled so that its size is the least Δv that would stop it. The faster comes first.
     """
-    elements = OrbitalElements(system.layout, system.centres()[0], np.split(point, 2)[0])
+    dictionary = elements(system, point)
     train, validation = (
         record(system, near(point, _LOCAL_SIZE, _LOCAL_COUNT), _LOCAL_STEPS, _LOCAL_DT, amplitude=_LOCAL_SIZE)
         for _ in range(2)
     )
-    found = discover(elements, train, validation, eigenvalue=None)
+    found = discover(dictionary, train, validation, eigenvalue=None)
     if len(found) != 4 or len(found.eigenvalues) != 2:
-        raise SolverError(f"An arrival needs two oscillations about the target, but discovery found:\n{found}")
+        raise SolverError(
+            f"An arrival needs two oscillations about the target, but discovery found:\n{found}"
+        )
     order = torch.arange(4).roll(2 * (found.eigenvalues[0].imag < found.eigenvalues[1].imag))
     rates = found.linearise(torch.from_numpy(point))[1] @ found.input_matrix
     scales = torch.linalg.matrix_norm(rates.reshape(2, 2, -1), 2).repeat_interleave(2)
     scaled = Eigenfunctions(
-        found.signature, elements, (found.coefficients / scales[:, None])[order], found.generator[order][:, order]
+        found.signature,
+        dictionary,
+        (found.coefficients / scales[:, None])[order],
+        found.generator[order][:, order],
     )
     return scaled.fit_inputs(train)

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import torch
-from pydantic import AfterValidator, NonNegativeFloat, PositiveFloat
+from pydantic import AfterValidator, NonNegativeFloat, PositiveFloat, model_validator
 
 from koopnet._program import trace
 from koopnet._settings import Settings
@@ -51,12 +51,18 @@ class Burn(Settings):
     weight: PositiveFloat = 225.0
     duration: PositiveFloat = 2.5
 
+    @model_validator(mode="after")
+    def _has_a_coast_to_end(self) -> Self:
+        if self.within is not None and self.wait[1] == 0:
+            raise ValueError("within ends a coast early, and there is none. Give a wait.")
+        return self
+
 
 class Arrival(Settings):
     """A coast, and then `LocalLQR` to the end. Pairs are ranges to search.
 
     Attributes:
-        time: When it takes over, counted from the start.
+        time: When it takes over, counted from the start, less whatever a burn's `within` cuts.
         weights: Of each oscillation about the target, searched on a logarithmic scale.
         threshold: Thrust only while it is this effective, as a share of the best.
     """
@@ -64,6 +70,12 @@ class Arrival(Settings):
     time: PositiveRange
     weights: PositiveRange = (0.005, 2.0)
     threshold: Range = (0.0, 0.8)
+
+    @model_validator(mode="after")
+    def _is_a_share(self) -> Self:
+        if self.threshold[1] >= 1:
+            raise ValueError(f"threshold is a share, so below 1; got {list(self.threshold)}.")
+        return self
 
 
 class _Compiled:

@@ -1,4 +1,4 @@
-"""A finished controller, flown by integrators that its search never used, and from starts it never saw."""
+"""A finished controller, flown by integrators that its search never used; and from starts it never saw."""
 
 from typing import Any, NamedTuple
 
@@ -54,7 +54,9 @@ def judge(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcom
     lowest = advance(system, x.T.copy(), np.pad(u, ((0, 1), (0, 0))).T, spans, _CLOSELY).min()
     thrust, distances = np.linalg.norm(u, axis=-1), np.linalg.norm(x[:, :2] - task.position(system), axis=-1)
     furthest = distances[task.first_step :].max() if len(u) == task.steps and lowest > 0 else np.inf
-    return Outcome(thrust.sum() * task.dt * system.speed, furthest, lowest * system.distance / 1e3, thrust.max())
+    return Outcome(
+        thrust.sum() * task.dt * system.speed, furthest, lowest * system.distance / 1e3, thrust.max()
+    )
 
 
 def fly_with_library(system: ThreeBody, task: Task, controller: Schedule) -> Outcome:
@@ -88,7 +90,9 @@ class RobustnessSettings(Settings):
         controller.reset()
         fleet.fly_in_step(lambda x: controller.act(torch.from_numpy(x).T).T.numpy())
         results = {}
-        for size, columns in zip(self.sizes, np.split(np.array(fleet.outcome()), len(self.sizes), 1), strict=True):
+        for size, columns in zip(
+            self.sizes, np.split(np.array(fleet.outcome()), len(self.sizes), 1), strict=True
+        ):
             outcome = Outcome(*columns)
             spent = outcome.delta_v[task.arrived(outcome)]
             quantiles = np.quantile(spent, [0, 0.5, 1]).tolist() if len(spent) else [np.inf] * 3
