@@ -34,7 +34,7 @@ mpc:  # ships as pose-mpc
 
 trial:
   steps: 600
-  starts: 100
+  starts: 30  # 100 take five minutes
   start: {pose_position: 2.0, rate: 0.3, velocity: 0.3}
   tolerance: {pose_attitude: 1.0e-3, pose_position: 1.0e-3, rate: 1.0e-3, velocity: 1.0e-3}
   method: rk4

@@ -42,8 +42,7 @@ class PoseController(Controller):
             )
         super().__init__(body.signature(controller.dt))
         self.controller, self.body = controller, body
-        self.register_buffer("_target", self.layout.origin(), persistent=False)
-        self.target = target
+        self.register_buffer("_target", self._at_rest(target), persistent=False)
 
     @property
     def target(self) -> Any:
@@ -54,13 +53,16 @@ class PoseController(Controller):
 
     @target.setter
     def target(self, target: Named) -> None:
+        state = self._at_rest(target).to(self._target)
+        if not state.equal(self._target):
+            self._target = state
+            self.controller.reset()  # whatever it remembers is relative to the old target
+
+    def _at_rest(self, target: Named) -> Tensor:
         state = named_state(self.layout, {} if target is None else target, "target")
         if _pose_and_twist(self.layout, state)[1].any():
             raise ArgumentError("The target must be at rest. Give it no rate and no velocity.")
-        moved = not state.to(self._target).equal(self._target)
-        self._target = state.to(self._target)
-        if moved:
-            self.controller.reset()  # whatever it remembers is relative to the old target
+        return state
 
     @property
     def status(self) -> Any:

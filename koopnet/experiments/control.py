@@ -6,7 +6,7 @@ from typing import Any
 from koopnet._files import PathLike
 from koopnet.checkpoint import load
 from koopnet.control import Controller, PoseController
-from koopnet.errors import ArgumentError
+from koopnet.errors import ArgumentError, warn
 from koopnet.experiments.components import build
 from koopnet.models import KoopmanModel, Model
 from koopnet.models.delays import inner
@@ -26,6 +26,11 @@ def design_controller(
     model = next((module for module in loaded.modules() if isinstance(module, Model)), None)
     if model is None:
         raise ArgumentError(f"{checkpoint} holds a {type(loaded).__name__}, and no model to build on.")
+    if any(isinstance(module, Controller) and "training" in module.info for module in loaded.modules()):
+        warn(
+            f"{checkpoint} was trained on its closed-loop cost, so its model may no longer predict well. Fly "
+            "the new controller in simulation first, or build it on a fitted model."
+        )
     if kind is None:
         linear = isinstance(own := inner(model), KoopmanModel) and not own.bilinear
         kind = "linear-mpc" if linear and not any(name in options for name in _NONLINEAR_ONLY) else "mpc"

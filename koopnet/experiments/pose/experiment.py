@@ -76,7 +76,7 @@ class Pose(Experiment):
         task = self._task()
         self.data.draw(task.body, count=1, steps=1)
         self.trial.draw(task.body.layout, self.seed)
-        for gain in filter(None, (self.lqr, self.table and self.table.gain)):
+        for gain in filter(None, (self.lqr, self.table.gain if self.table else None)):
             self.data.model_copy(update={"start": gain.near}).draw(task.body, count=1, steps=1)
         if self.lqr:
             self._observables(task, self.lqr, "lqr")
@@ -159,7 +159,7 @@ def _manoeuvre(task: Task, controllers: dict[str, Controller], folder: RunFolder
         metrics[name] = {"cost": cost.item(), "over_optimum": ratio, "final_error": errors[0, -1].item()}
         folder.board(name).curve("manoeuvre/error", errors[0].tolist())
         folder.board(name).scalar("manoeuvre/cost", cost.item())
-    errors = {name: errors[0] for name, (_, errors) in outcomes.items()}
-    folder.figure("manoeuvre", poses.errors(errors, task.data.dt, "The manoeuvre"))
+    curves = {name: errors[0] for name, (_, errors) in outcomes.items()}
+    folder.figure("manoeuvre", poses.errors(curves, task.data.dt, "The manoeuvre"))
     folder.console.print(poses.manoeuvre_table(metrics))
     return metrics

@@ -18,7 +18,8 @@ class Fleet(Controller):
 
     def __init__(self, members: Sequence[LQRController]) -> None:
         super().__init__(members[0].signature)
-        self.members, self._modules_of_members = list(members), nn.ModuleList(members)
+        self.members = list(members)
+        self._registered = nn.ModuleList(members)
         sizes = [len(member.regulator().z) for member in members]
         self._groups = [[i for i, own in enumerate(sizes) if own == size] for size in set(sizes)]
         self._order = torch.tensor([i for group in self._groups for i in group]).argsort()
