@@ -98,7 +98,7 @@ class TargetController(Controller):
         self._taps = None
 
     def remember(self, states: Array, inputs: Array) -> None:
-        """After `reset`, give the states (..., d, n) and inputs (..., d, m) before the next call, oldest first.
+        """After `reset`, give the earlier states (..., d, n) and inputs (..., d, m), oldest first.
 
         Without them, a model with delays guesses its past from the first state. Other models have no past.
         """
@@ -106,7 +106,7 @@ class TargetController(Controller):
         x, u = check_rows(x, "states", self.layout.labels), check_rows(u, "inputs", self.signature.inputs)
         if x.shape[:-1] != u.shape[:-1] or not x.shape[-2]:
             raise ArgumentError(
-                f"Give one input for each of one or more states; got shapes {tuple(x.shape)} and {tuple(u.shape)}."
+                f"Give one input for each state; got shapes {tuple(x.shape)} and {tuple(u.shape)}."
             )
         if self.delayed is not None:
             history = History(*(past.reshape(-1, *past.shape[-2:]).to(self.model._like) for past in (x, u)))

@@ -156,7 +156,7 @@ class Motion:
 
 
 def _turned(q: Tensor, turn: Tensor) -> Tensor:
-    """q after a rotation vector, in a fifth of the operations of `quaternion.exp`, which would set the pace."""
+    """q after a rotation vector. `quaternion.exp` takes five times the operations, and would set the pace."""
     angle = (quaternion.dot(turn, turn) + 1e-24).sqrt()
     half = angle / 2
     return quaternion.normalise(

@@ -116,7 +116,7 @@ class DelayModel(Model):
         return states.reshape(*batch, *states.shape[1:])
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        """One step with no history. Chaining these forgets the past at each step, which `forward` does not."""
+        """One step with no history. A chain of these forgets the past, which `forward` does not."""
         start = torch.cat([x, self.guessed_taps(x, u).flatten(-2)], -1)
         return self.model.advance(start, u)[..., : self.layout.size]
 

@@ -34,8 +34,8 @@ class SecondOrderModel(Model):
     """v⁺ = v + A φ(x) + Σ u_i N_i ψ(x), and the positions move at the mean of v and v⁺.
 
     These are the velocities' rows of a bilinear Koopman model that lifts at every step. Nothing is added to
-    the dictionaries, so if φ is zero at rest, rest is an exact equilibrium. Both are read half a step ahead.
-    Learned observables have no weight until training, which then starts from the fit of the others.
+    the dictionaries, so if φ is zero at rest, rest is an exact equilibrium. Both read the positions half a step
+    ahead. Learned observables have no weight until training, which starts from the fit of the others.
 
     Args:
         signature: The state layout, input names and step.
@@ -138,7 +138,7 @@ class SecondOrderModel(Model):
 
     def _unread(self, x: Tensor) -> list[str]:
         """The errors of those positions that neither dictionary reads: a NaN there reaches no observable."""
-        names = []
+        names: list[str] = []
         for part in self.kinematics.positions:
             spoiled = x.clone()
             spoiled[self.layout.slices[part.name]] = math.nan

@@ -30,7 +30,7 @@ _INPUT_MARGIN = 3.0
 
 @register("structured")
 class StructuredModel(Model):
-    """A step is exact kinematics plus K z, where z lifts the state, the input and any delays, in the body frame.
+    """A step is exact kinematics plus K z, where z lifts the state, input and delays in the body frame.
 
     z holds 1 and the signals themselves, and then the nonlinear observables that are asked for. Those read
     signals that saturate a quarter of their range beyond the training data, so they cannot run away.

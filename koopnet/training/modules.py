@@ -150,7 +150,13 @@ class ModelTraining(BestKeeper):
             predicted = self.subject.forecast(batch, self.mode)
         # DDP averages over the processes, whose shares of a batch may differ by one window.
         share = 1 if team().size == 1 else len(batch.x) * team().size / self.settings.batch_size
-        return share * self.criterion(predicted, batch.x)
+        blind = batch.history.x[:, -1:].isnan().flatten(1).any(1)
+        if blind.all() or not blind.any():
+            return share * self.criterion(predicted, batch.x)
+        # Where the history is what makes a forecast possible, windows without one must not spoil the rest.
+        seeing, guessing = (self.criterion(predicted[rows], batch.x[rows]) for rows in (~blind, blind))
+        weight = blind.double().mean() * (seeing / guessing).detach().nan_to_num(1.0).clamp(max=1) ** 2
+        return share * ((1 - weight) * seeing + weight * guessing)
 
     def validation_loss(self, batch: Windows) -> Tensor:
         criterion = RolloutLoss(self.subject.layout, batch.x, self.settings.robust)

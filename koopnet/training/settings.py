@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeFloat, PositiveFloat, PositiveInt
 
 from koopnet._settings import Settings
 
@@ -36,6 +36,8 @@ class TrainingSettings(OptimiserSettings):
         mode: The prediction mode to train. The default is the model's.
         refit: Train a Koopman model's observables alone, solving for its matrices on each batch.
         robust: Minimise the mean of the windows' RMS errors, not of their squares. It suits real logs.
+        input_offset: Add a random constant to each window's inputs, of this many standard deviations. The
+            model then leans less on trims and biases, which change from one recording to the next.
     """
 
     horizon: PositiveInt = 20
@@ -43,3 +45,4 @@ class TrainingSettings(OptimiserSettings):
     mode: Literal["once", "relift"] | None = None
     refit: bool = False
     robust: bool = False
+    input_offset: NonNegativeFloat = 0.0

@@ -6,7 +6,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from koopnet._distributed import team
-from koopnet.data import Trajectories, Windows
+from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError
 from koopnet.models.scoring import scoring_windows
 from koopnet.training.settings import TrainingSettings
@@ -35,6 +35,7 @@ class WindowData(LightningDataModule):
         if settings.batch_size < self.team.size:
             raise ArgumentError(f"batch_size must be at least the number of processes, {self.team.size}.")
         self.starts = train.starts(settings.horizon)
+        self.spread = settings.input_offset * torch.from_numpy(train.u[self.starts].numpy().std(0))
         self.validation = scoring_windows(validation, settings.validation_horizon, delays)
 
     def _batch(self, index: int) -> Windows:
@@ -46,7 +47,10 @@ class WindowData(LightningDataModule):
         forgotten = torch.from_numpy(random.random(size)[own] < _WITHOUT_HISTORY)
         for past in windows.history:
             past[forgotten] = torch.nan
-        return windows
+        offsets = torch.from_numpy(random.normal(size=(size, 1, len(self.spread)))[own]) * self.spread
+        return Windows(
+            windows.x, windows.u + offsets, History(windows.history.x, windows.history.u + offsets)
+        )
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(range(self.settings.batches), batch_size=None, collate_fn=self._batch)  # type: ignore[arg-type]

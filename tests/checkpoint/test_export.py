@@ -22,7 +22,7 @@ from koopnet.control import (
 from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import ArgumentError, OutputError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import KoopmanModel, LTIModel
+from koopnet.models import DelayModel, KoopmanModel, LTIModel, with_delays
 from koopnet.observables import (
     Encoder,
     Observables,
@@ -250,6 +250,7 @@ def test_what_cannot_be_exported_is_refused_by_name(cart, tmp_path):
         (koopnet.load("attitude-slew"), r"NonlinearMPC \(type: mpc\)"),
         (LinearMPC(cart, state_limits=1.0), "state_limits"),
         (LinearMPC(cart, input_rate_limits=1.0), "input_rate_limits"),
+        (LinearMPC(DelayModel(LTIModel(with_delays(cart.signature, 1)))), "time delays"),
         (LinearMPC(special), "Special: it uses torch's erf"),
         (LQRController(special, horizon=5), "Special: it uses torch's erf"),
         (LQRController(bilinear, state_dependent=True), "state_dependent"),

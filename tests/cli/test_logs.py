@@ -217,7 +217,8 @@ def test_a_simulated_models_columns_are_its_labels(tumbles, tmp_path):
 def test_a_brief_fit_to_real_flights_beats_holding_the_state(shared_data, tmp_path, monkeypatch):
     monkeypatch.setattr(RunFolder, "figure", lambda *_, **__: None)
     flags = "--position x,y,z --quaternion qw,qx,qy,qz --velocity vx,vy,vz --rate wx,wy,wz"
-    flags += " --input m1_erpm,m2_erpm,m3_erpm,m4_erpm search.delays=[[1,2,4]] search.degrees=[1] search.fourier=[]"
+    flags += " --input m1_erpm,m2_erpm,m3_erpm,m4_erpm"
+    flags += " search.delays=[[1,2,4]] search.degrees=[1] search.fourier=[]"
     flags += " training.epochs=2 training.batches=20 models.nn=null models.edmd=null models.structured=null"
     assert (
         main(["fit", str(shared_data / "nanodrone/train"), *flags.split(), "--out", str(tmp_path / "run")])

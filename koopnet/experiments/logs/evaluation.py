@@ -32,6 +32,7 @@ def evaluate(
     model.warn_if_outside(windows.x[:, 0], windows.u)
     if worse := [part for part, error in own.final.items() if not error <= hold.final[part]]:
         warn(
-            f"A baseline wins: holding the state predicts the {' and '.join(worse)} better. Do not trust the model here."
+            f"A baseline wins: holding the state predicts the {' and '.join(worse)} better. "
+            "Do not trust the model here."
         )
     return metrics

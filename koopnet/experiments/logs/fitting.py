@@ -1,5 +1,6 @@
 """From logs to compared, saved models."""
 
+import math
 from typing import Any
 
 from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr
@@ -17,17 +18,32 @@ from koopnet.experiments.logs.search import Search, SearchSettings, summary
 from koopnet.experiments.logs.splits import SplitSettings, default_horizon
 from koopnet.models import Model
 from koopnet.models.scoring import validation_error
-from koopnet.training.settings import OptimiserSettings
+from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 _PASSES = 100  # over a small log, at most
+_MOST_OFFSET = 0.25
 
 
 class LogTraining(OptimiserSettings):
-    """The budget of "learned" and of "nn". Others get a quarter of the epochs, and small logs fewer batches."""
+    """For "learned" and "nn". Others get a quarter of the epochs, and small logs fewer batches."""
 
     epochs: PositiveInt = 32
     batches: PositiveInt = 40
     learning_rate: PositiveFloat = 1e-2
+
+    def settings(self, share: float, rows: int, horizon: int, error: float) -> TrainingSettings:
+        """For this share of the epochs, on a log of these many rows, where a linear model leaves this error.
+
+        The less of a log its inputs explain, the less their exact values are trusted.
+        """
+        own = {
+            "epochs": math.ceil(share * self.epochs),
+            "batches": min(self.batches, math.ceil(_PASSES * rows / (self.epochs * self.batch_size))),
+            "input_offset": round(min(_MOST_OFFSET, 2 * error**2), 3),
+        }
+        return TrainingSettings(
+            **{**self.model_dump(), **own}, horizon=horizon, validation_horizon=horizon, robust=True
+        )
 
 
 class LogFit(Experiment):
@@ -56,14 +72,15 @@ class LogFit(Experiment):
     _sets: tuple[dict[str, Log], Preparation] | None = PrivateAttr(None)
 
     def check(self) -> None:
-        self._sets = sets, _ = self._read()
+        self._sets = sets, _ = self.read_sets()
         signature = sets["train"].trajectories.signature
         for delays in self.search.delays:
             ModelSettings(type="lti", delays=delays).build("search.delays", signature)
         stand_ins = {name: ModelSettings(type="structured") for name in ("structured", "edmd")}
         check_models({**stand_ins, "lti": ModelSettings(type="lti"), **self.models}, signature)
 
-    def _read(self) -> tuple[dict[str, Log], Preparation]:
+    def read_sets(self) -> tuple[dict[str, Log], Preparation]:
+        """The train, validation and test data, and how it was prepared."""
         log = read_logs(self.logs, self.read)
         steps = (log.trajectories.lengths - 1).tolist()
         horizon = self.horizon or default_horizon(steps)
@@ -82,7 +99,7 @@ class LogFit(Experiment):
         return sets, preparation
 
     def run(self, folder: RunFolder) -> dict[str, Any]:
-        (sets, preparation), self._sets = self._sets or self._read(), None
+        (sets, preparation), self._sets = self._sets or self.read_sets(), None
         train, validation, horizon = (
             sets["train"].trajectories,
             sets["validation"].trajectories,
@@ -114,33 +131,21 @@ class LogFit(Experiment):
         models: dict[str, Model] = {}
         validation, horizon, budget = search.validation, search.horizon, self.training
 
-        def add(name: str, values: dict[str, Any], epochs: int = 0) -> None:
-            if budget and epochs:
-                batches = min(
-                    budget.batches, -(-_PASSES * len(train.x) // (budget.epochs * budget.batch_size))
-                )
-                own = {
-                    "epochs": epochs,
-                    "batches": batches,
-                    "horizon": horizon,
-                    "validation_horizon": horizon,
-                }
-                values = {**values, "training": {**budget.model_dump(), **own, "robust": True}}
+        def add(name: str, values: dict[str, Any], share: float = 0.0, error: float = 0.0) -> None:
+            if budget and share:
+                values = {**values, "training": budget.settings(share, len(train.x), horizon, error)}
             if settings := self.models[name] if name in self.models else ModelSettings(**values):
                 models[name] = learn(name, settings, train, validation, folder, horizon, strict=False)
 
         for name, candidate in found.items():
-            add(name, candidate, -(-budget.epochs // 4) if budget else 0)
+            add(name, candidate, 0.25)
         if budget:
-            errors = {
-                name: validation_error(models[name], validation, horizon, True)
-                for name in found
-                if name in models
-            }
-            base = found[min(errors, key=errors.__getitem__, default="structured")]
+            errors = {n: validation_error(models[n], validation, horizon, True) for n in found if n in models}
+            best = min(errors, key=errors.__getitem__, default="structured")
+            base, error = found[best], errors.get(best, 0.0)
             if self.search.encoder:
-                add("learned", {**base, "encoder": self.search.encoder}, budget.epochs)
-            add("nn", {"type": "nn", "delays": base["delays"]}, budget.epochs)
+                add("learned", {**base, "encoder": self.search.encoder}, 1.0, error)
+            add("nn", {"type": "nn", "delays": base["delays"]}, 1.0, error)
         add("edmd", edmd)
         add("lti", {"type": "lti", "fit": {"horizon": horizon}})
         for name in [name for name in self.models if name not in models]:

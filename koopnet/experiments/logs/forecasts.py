@@ -84,9 +84,7 @@ def _along(model: Model, x: Tensor, u: Tensor, origin: Origin, horizon: int) -> 
 def _half_widths(model: Model, ahead: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """By column name. They are unknown further ahead than the model was calibrated."""
     if (reach := calibrated_steps(model, level)) is None:
-        warn(
-            f"The model has no {level:.0%} intervals, so the forecast has none. Fit it with more validation data."
-        )
+        warn(f"The model has no {level:.0%} intervals to write. Fit it with more validation data.")
         return {}
     if ahead.max() > reach:
         warn(f"The model was checked {reach} steps ahead. Further rows have no interval, and may be far off.")

@@ -73,7 +73,7 @@ class Search:
         if layout.of_kind("position", "quaternion"):
             delays = [symmetric["model"]["delays"]]
             free = self._best({"type": "structured", "symmetric": False}, shapes, delays)
-            # On a few paths, the position alone tells what comes next. That would validate, but not carry over.
+            # On a few paths the position alone tells what comes next. That validates, but does not last.
             if not layout.of_kind("position") or free["error"] < _POSITION_WORTH * symmetric["error"]:
                 found["asymmetric"] = free
         return {name: self._chosen(trial) for name, trial in found.items()}
