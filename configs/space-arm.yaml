@@ -2,7 +2,7 @@ kind: multibody
 description: Learn a spacecraft with a robot arm, then move the arm under MPC while the base holds its attitude
 seed: 0
 
-# For another robot, change the last four values here, and data.dt. Nothing else names a joint or depends on a size.
+# For another robot, change its path, these limits and data.dt. Nothing else names a joint.
 system:
   type: multibody
   robot: four-body  # or the path of a URDF or YAML file
@@ -60,7 +60,7 @@ controllers:
     horizon: 20
 
 trial:
-  steps: 150
+  steps: 300
   states: [{joints: 0.0}, {joints: -0.4}]  # the first is the run that is animated
   starts: 4
   start: {joints: 0.1, pose_attitude: 0.0}

@@ -34,8 +34,8 @@ class SecondOrderModel(Model):
     """v⁺ = v + A φ(x) + Σ u_i N_i ψ(x), and the positions move at the mean of v and v⁺.
 
     These are the velocities' rows of a bilinear Koopman model that lifts at every step. Nothing is added to
-    the dictionaries, so if φ is zero at rest, rest is an exact equilibrium. Both read the positions half a step
-    ahead. Learned observables have no weight until training, which starts from the fit of the others.
+    the dictionaries, so if φ is zero at rest, rest is an exact equilibrium. Both read the positions half a
+    step ahead. Learned observables have no weight until training, which starts from the fit of the others.
 
     Args:
         signature: The state layout, input names and step.

@@ -97,4 +97,5 @@ def locked_at(joint: Joint, position: Tensor) -> Joint:
     """The fixed joint that holds the child where this one has it at `position`."""
     pose = JointPoses([joint])(position[:, None])[0, :, 0]
     rpy, xyz = euler.from_quaternion(dual_quaternion.real(pose)), dual_quaternion.position(pose)
-    return Joint(type="fixed", parent=joint.parent, child=joint.child, xyz=xyz.tolist(), rpy=rpy.tolist())
+    placed = {"xyz": tuple(xyz.tolist()), "rpy": tuple(rpy.tolist())}
+    return joint.model_copy(update={"type": "fixed", "axis": None, **placed})
