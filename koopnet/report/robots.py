@@ -94,6 +94,7 @@ def _stage(figure: Figure, points: np.ndarray) -> Any:
     for axis, middle in zip("xyz", (low + high) / 2, strict=True):
         span = middle + 0.52 * (high - low).max() * np.array([-1, 1])
         panel.set(**{f"{axis}lim": span, f"{axis}label": f"{axis} (m)"})
+    panel.locator_params(nbins=5)
     panel.set_box_aspect((1, 1, 1))
     panel.view_init(20, -65)
     return panel
