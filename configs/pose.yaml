@@ -13,8 +13,8 @@ data:  # at any attitude
   train: 3000
   validation: 200
   test: 200
-  start: {pose_position: 2.5, rate: 1.2, velocity: 1.2}
-  amplitude: 3.0
+  start: {pose_position: 2.5, rate: 0.5, velocity: 0.5}
+  amplitude: 1.0
   method: rk4
 
 # The paper's cost and start. It lists the quaternion's scalar last.
@@ -30,12 +30,12 @@ pd: {kp: 2.3, kd: 2.75}  # the best on the manoeuvre itself, in steps of 0.05
 
 table:
   seeds: 5
-  orders: [0, 3, 5]
-  scale: 3.0
-  width: 3.0
-  printed_steps: 500
-  horizon: 40
-  gain:
+  orders: [0, 3, 5]  # the paper's N
+  scale: 3.0  # of the velocities in the powers
+  width: 3.0  # of the Gaussians
+  printed_steps: 500  # the one trajectory of the paper's recipe
+  horizon: 40  # of the state-dependent gain
+  gain:  # the trained one
     near: {pose_attitude: 1.0, pose_position: 1.0, rate: 0.5, velocity: 0.5}
     discount: 0.98
     training: {horizon: 80, tail: 30, method: midpoint, epochs: 3, batches: 25, batch_size: 24, learning_rate: 0.002}
