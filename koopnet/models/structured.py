@@ -25,16 +25,16 @@ from koopnet.observables import Encoder, Observables, Polynomial, RandomFourier
 from koopnet.observables.base import check_size
 
 _MARGIN = 0.25
-_INPUT_MARGIN = 3.0
+_LINEAR_MARGIN = 3.0
 
 
 @register("structured")
 class StructuredModel(Model):
     """A step is exact kinematics plus K z, where z lifts the state, input and delays in the body frame.
 
-    z holds 1 and the signals themselves, and then the nonlinear observables that are asked for. Those read
-    signals that saturate a quarter of their range beyond the training data, so they cannot run away.
-    Inputs saturate at three times their range beyond it.
+    z holds 1 and the signals themselves, and then the nonlinear observables that are asked for. So that
+    nothing runs away, those read signals that saturate a quarter of their range beyond the training data, and
+    the signals themselves saturate three times their range beyond it.
 
     Args:
         signature: The state layout, input names and step. It may come from `with_delays`.
@@ -48,6 +48,7 @@ class StructuredModel(Model):
     """
 
     bounds: Tensor
+    linear_bounds: Tensor
     input_bounds: Tensor
     error_scale: Tensor
 
@@ -75,12 +76,13 @@ class StructuredModel(Model):
         self.K_learned = nn.Parameter(self.K.new_zeros(self.motion.size, encoder))
         everything = self.K.new_tensor([[-torch.inf], [torch.inf]])
         self.register_buffer("bounds", everything.repeat(1, signals.size))
+        self.register_buffer("linear_bounds", self.bounds.clone())
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
         self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
 
     def _lift(self, now: View) -> tuple[Tensor, Tensor]:
         """z without its learned part, and the saturated signals."""
-        signals = self.standardise(self.motion.observe(now))
+        signals = self.standardise(self.motion.observe(now)).clamp(*self.linear_bounds)
         saturated = signals.clamp(*self.bounds)
         constant = torch.ones_like(signals[..., :1])
         return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
@@ -126,7 +128,8 @@ class StructuredModel(Model):
         signals = self.motion.observe(self.motion.view(x, u))
         self.standardise.calibrate(signals)
         self.bounds.copy_(_widened(self.standardise(signals), _MARGIN))
-        self.input_bounds.copy_(_widened(u, _INPUT_MARGIN))
+        self.linear_bounds.copy_(_widened(self.standardise(signals), _LINEAR_MARGIN))
+        self.input_bounds.copy_(_widened(u, _LINEAR_MARGIN))
 
     def _least_squares(self, train: Trajectories) -> LeastSquares:
         problem = LeastSquares(len(self.names), self.motion.size)

@@ -17,12 +17,12 @@ from koopnet.models.scoring import validation_error
 
 Delays = NonNegativeInt | list[PositiveInt]
 
-_RIDGES = [1.0, 1e-1, 1e-2, 1e-3, 1e-4, 1e-6, 1e-8, 1e-12]
-_MOST_OBSERVABLES = 600
+_RIDGES = [1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12]
+_MOST_OBSERVABLES = 400
 _MOST_ROWS = 100_000
 _ROWS_EACH = 10
 _WORTH = 0.97
-_POSITION_WORTH = 0.5
+_LEAP = 0.5  # a fixed dictionary that gains less is no help to training, and extrapolates worse
 _EXACT = 1e-7
 
 
@@ -68,13 +68,13 @@ class Search:
         own, layout = self.settings, self.train.signature.layout
         shapes: list[dict[str, Any]] = [{"degree": degree} for degree in own.degrees]
         shapes += [{"degree": own.degrees[0], "fourier": count} for count in own.fourier]
-        symmetric = self._best({"type": "structured"}, shapes)
+        symmetric = self._best({"type": "structured"}, shapes, _LEAP)
         found = {"structured": symmetric}
         if layout.of_kind("position", "quaternion"):
             delays = [symmetric["model"]["delays"]]
-            free = self._best({"type": "structured", "symmetric": False}, shapes, delays)
+            free = self._best({"type": "structured", "symmetric": False}, shapes, _LEAP, delays)
             # On a few paths the position alone tells what comes next. That validates, but does not last.
-            if not layout.of_kind("position") or free["error"] < _POSITION_WORTH * symmetric["error"]:
+            if not layout.of_kind("position") or free["error"] < _LEAP * symmetric["error"]:
                 found["asymmetric"] = free
         return {name: self._chosen(trial) for name, trial in found.items()}
 
@@ -89,18 +89,28 @@ class Search:
             }
             for count in own.fourier
         ]
-        return self._chosen(self._best({"type": "koopman"}, [{"observables": shape} for shape in shapes]))
+        chance = (self.horizon / len(self.validation.x)) ** 0.5  # about the noise of a validation error
+        worth = min(_WORTH, max(_LEAP, 1 - chance))
+        return self._chosen(self._best({"type": "koopman"}, [{"observables": s} for s in shapes], worth))
 
     def _best(
-        self, base: dict[str, Any], shapes: list[dict[str, Any]], delays: Sequence[Delays] | None = None
+        self,
+        base: dict[str, Any],
+        shapes: list[dict[str, Any]],
+        worth: float,
+        delays: Sequence[Delays] | None = None,
     ) -> dict[str, Any]:
-        """The delays on the simplest dictionary; and then the dictionary, with those delays or the first."""
-        simplest = ({**base, **shapes[0], "delays": each} for each in delays or self.settings.delays)
-        best = self._first_good(simplest, _WORTH)
-        choices = (self.settings.delays[0], best["model"]["delays"])
-        richer = ({**base, **shape, "delays": each} for shape in shapes[1:] for each in choices)
-        independent = len(self.validation.x) / self.horizon
-        return self._first_good([best["model"], *richer], min(_WORTH, max(0.5, 1 - independent**-0.5)))
+        """The delays on the simplest dictionary, then the dictionary, and then the delays on that."""
+
+        def with_best_delays(model: dict[str, Any], choices: Sequence[Delays]) -> dict[str, Any]:
+            return self._first_good(({**model, "delays": each} for each in choices), _WORTH)
+
+        simplest = with_best_delays({**base, **shapes[0]}, delays or self.settings.delays)
+        chosen = simplest["model"]["delays"]
+        richer = ({**base, **shape, "delays": chosen} for shape in shapes[1:])
+        best = self._first_good([simplest["model"], *richer], worth)
+        fewer = self.settings.delays[: self.settings.delays.index(chosen) + 1]
+        return best if best is simplest else with_best_delays(best["model"], fewer)
 
     def _first_good(self, candidates: Iterable[dict[str, Any]], worth: float) -> dict[str, Any]:
         """The best trial, where a later one must bring the error below `worth` times that of an earlier."""
