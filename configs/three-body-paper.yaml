@@ -22,7 +22,7 @@ task:
   altitude: 100  # km
   budget: 150  # m/s; the paper sets none
 
-# The paper's Figures 5 and 6. It gives the times and the levels, but no weight. Most larger ones hit the Moon.
+# The paper's Figures 5 and 6. It gives the times and the levels, but no weight. Those from 1 up hit the Moon.
 schedule:
   - {duration: 10}
   - {duration: 5, level: 3.17, weight: 0.1}

@@ -127,7 +127,9 @@ def train_controller(
     settings = settings or ClosedLoopSettings()
     if not isinstance(controller, Controller) or not isinstance(objective, Objective):
         raise ArgumentError("train_controller takes a Controller, a System and an Objective, in that order.")
-    data = StartData(_starts(system, starts, "starts"), _starts(system, validation, "validation"), settings, seed)
+    data = StartData(
+        _starts(system, starts, "starts"), _starts(system, validation, "validation"), settings, seed
+    )
     module = ClosedLoopTraining(controller, system, objective, settings)
     try:
         optimise(module, data, resume_file=resume_file, observer=observer)
@@ -147,7 +149,9 @@ def _starts(system: System, value: Array, name: str) -> Tensor:
     check_last_axis(x, name, system.layout.labels)
     check_finite(x, name)
     if x.ndim < 2 or not len(x):
-        raise ArgumentError(f"{name} must have shape (N, {x.shape[-1]}), a row a start; got {tuple(x.shape)}.")
+        raise ArgumentError(
+            f"{name} must have shape (N, {x.shape[-1]}), a row a start; got {tuple(x.shape)}."
+        )
     return x
 
 
