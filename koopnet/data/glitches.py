@@ -20,7 +20,8 @@ def glitch_bounds(data: Trajectories) -> Bounds:
 
     A true impulse looks alike. So they count only if a linear model explains the steps better without them.
     """
-    rows, bounds = data.starts(1), {}
+    rows = data.starts(1)
+    bounds: dict[str, list[float]] = {}
     for column, name in enumerate(data.signature.inputs):
         values = data.u[rows, column].numpy()
         low, high = (float(np.quantile(values, share, method="nearest")) for share in (_RARE, 1 - _RARE))

@@ -54,8 +54,8 @@ class Motion:
             for part in (position, velocity)
             if attitude and part and part.size == 3 and part.frame == "reference"
         }
-        integrable = position and velocity and position.size == velocity.size
-        integrable = integrable and velocity and (velocity.frame == "reference" or self._turned)
+        paired = position and velocity and position.size == velocity.size
+        integrable = paired and velocity and (velocity.frame == "reference" or self._turned)
         self._position, self._velocity = (position, velocity) if integrable else (None, None)
         self._freedoms = [3 if part.is_rotation else part.size for part in layout.parts]
         self.size = sum(self._freedoms)

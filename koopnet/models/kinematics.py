@@ -37,9 +37,10 @@ class Kinematics:
         for position, count in zip(self.positions, self._freedoms, strict=True):
             own, sources = sources[:count], sources[count:]
             if not all(_moves(source, position, k) for k, source in enumerate(own)):
+                names = ", ".join(dict.fromkeys(p.name for p in own))
                 raise ArgumentError(
-                    f'"{position.name}" cannot be the integral of {", ".join(dict.fromkeys(p.name for p in own))}. '
-                    "List velocities in the order of the positions, with a rate and a body velocity for a pose."
+                    f'"{position.name}" cannot be the integral of {names}. List velocities in the order '
+                    "of the positions, with a rate and a body velocity for a pose."
                 )
 
     def velocity(self, x: Tensor) -> Tensor:

@@ -78,10 +78,8 @@ def compare(name: str, folder: Path) -> None:
         predicted = torch.cat([tests.x[:, :1], torch.from_numpy(found["x"])], 1)
         scores[f"{peer} ({found['choice']})"] = Score(signature, predicted, tests.x)
     scores["hold"] = score(koopnet.models.HoldModel(signature), tests)
-    print(
-        f"\n{name}: {len(tests.x)} windows of {own.horizon} steps\n\n| Model | RMS | Mean at the end | vs hold |"
-    )
-    print("|---|---|---|---|")
+    print(f"\n{name}: {len(tests.x)} windows of {own.horizon} steps\n")
+    print("| Model | RMS | Mean at the end | vs hold |\n|---|---|---|---|")
     for model, result in scores.items():
         print(
             f"| {model} | {result.rms['state']:.3g} | {result.final['state']:.3g} | {result.relative:.3g} |"

@@ -62,7 +62,7 @@ def tuned(
     tests: np.ndarray,
     sizes: np.ndarray,
 ) -> dict[str, np.ndarray]:
-    """The test forecasts of the candidate with the least RMS error on `checks`, refitted with `validation`."""
+    """The test forecasts of the candidate of least RMS error on `checks`, refitted with `validation`."""
     (n, horizon), mean, scale = sizes, np.nanmean(train, 0), np.nanstd(train, 0)
     train, validation, checks, tests = ((rows - mean) / scale for rows in (train, validation, checks, tests))
     moved, trials = (checks[:, -horizon:, :n] - checks[:, -horizon - 1, None, :n]) ** 2, []

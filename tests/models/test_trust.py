@@ -8,7 +8,7 @@ from koopnet import KoopnetWarning
 from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import HoldModel, KoopmanModel, LTIModel, calibrate, spectrum
+from koopnet.models import KoopmanModel, LTIModel, calibrate, spectrum
 from koopnet.observables import Attitude41, Polynomial
 from koopnet.report import score
 from koopnet.report.metrics import interval_coverage

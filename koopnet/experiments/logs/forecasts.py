@@ -89,7 +89,7 @@ def _half_widths(model: Model, ahead: np.ndarray, level: float) -> dict[str, np.
     if ahead.max() > reach:
         warn(f"The model was checked {reach} steps ahead. Further rows have no interval, and may be far off.")
     labels = {part.name: part.labels for part in model.layout.parts if not part.is_rotation}
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for part, table in model.half_widths(reach, level).items():
         rows = np.vstack([table.double().numpy(), np.full(table.shape[1], np.nan)])[ahead.clip(max=reach + 1)]
         names = labels.get(part, [f"{part}_{axis}" for axis in "xyz"])

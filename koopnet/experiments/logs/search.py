@@ -37,9 +37,9 @@ class SearchSettings(Settings):
     """
 
     delays: list[Delays] = Field(
-        [0, 1, 2, [1, 2, 4], [1, 2, 4, 8], [1, 2, 4, 8, 16], [1, 2, 4, 8, 16, 32]], min_length=1
+        default=[0, 1, 2, [1, 2, 4], [1, 2, 4, 8], [1, 2, 4, 8, 16], [1, 2, 4, 8, 16, 32]], min_length=1
     )
-    degrees: list[PositiveInt] = Field([1, 2, 3], min_length=1)
+    degrees: list[PositiveInt] = Field(default=[1, 2, 3], min_length=1)
     fourier: list[PositiveInt] = [200]  # noqa: RUF012
     encoder: NonNegativeInt = 64
 

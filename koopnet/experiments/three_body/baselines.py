@@ -102,7 +102,8 @@ def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> di
     fleet = Fleet(system, task, np.tile(task.start, (len(designs), 1)), COARSE, _GIVE_UP)
     fleet.fly(None, np.array([design.wait for design in designs]))
     fleet.fly(laws, task.steps)
-    outcome, best = fleet.outcome(), {}
+    outcome = fleet.outcome()
+    best: dict[str, tuple[Outcome, str]] = {}
     missed = ~task.arrived(outcome)
     for row in np.lexsort((np.where(missed, outcome.distance, outcome.delta_v), missed)):
         best.setdefault(designs[row].kind, (Outcome(*np.array(outcome)[:, row]), designs[row].description))

@@ -59,7 +59,7 @@ class DiscoverySettings(Settings):
     """
 
     observables: Component = {"type": "polynomial", "degree": 3}  # noqa: RUF012
-    orbits: int = Field(100, ge=4)
+    orbits: int = Field(default=100, ge=4)
     steps: PositiveInt = 200
     dt: PositiveFloat = 0.01
     noise: NonNegativeFloat = 1e-4

@@ -117,7 +117,8 @@ class Plan:
         self.groups = [i // _BURN_GENES for i in range(len(ranges))]
         self._jacobi = _Compiled(jacobi)
         if arrival is not None:
-            ranges += [arrival[0].time, *[np.log(arrival[0].weights)] * 2, arrival[0].threshold]
+            low, high = np.log(arrival[0].weights)
+            ranges += [arrival[0].time, (low, high), (low, high), arrival[0].threshold]
             self.groups += [len(burns)] + [len(burns) + 1] * (_ARRIVAL_GENES - 1)
             self._librations = _Compiled(arrival[1])
         self._low, self._high = np.array(ranges).T

@@ -32,7 +32,8 @@ def fly_with_scipy(system: ThreeBody, controller: Schedule, start: np.ndarray, s
     def field(_time: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([x[2:], system.acceleration(*x.tolist()) + u])
 
-    states, inputs, phases, dt = [start], [], [], controller.dt
+    states, phases, dt = [start], [], controller.dt
+    inputs: list[np.ndarray] = []
     controller.reset()
     while len(inputs) < steps:
         inputs.append(controller(states[-1]))
@@ -54,9 +55,8 @@ def judge(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcom
     lowest = advance(system, x.T.copy(), np.pad(u, ((0, 1), (0, 0))).T, spans, _CLOSELY).min()
     thrust, distances = np.linalg.norm(u, axis=-1), np.linalg.norm(x[:, :2] - task.position(system), axis=-1)
     furthest = distances[task.first_step :].max() if len(u) == task.steps and lowest > 0 else np.inf
-    return Outcome(
-        thrust.sum() * task.dt * system.speed, furthest, lowest * system.distance / 1e3, thrust.max()
-    )
+    delta_v = thrust.sum() * task.dt * system.speed
+    return Outcome(*np.array([delta_v, furthest, lowest * system.distance / 1e3, thrust.max()]))
 
 
 def fly_with_library(system: ThreeBody, task: Task, controller: Schedule) -> Outcome:

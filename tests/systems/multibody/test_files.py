@@ -223,8 +223,8 @@ def mutated(text, rng):
 
 
 @pytest.mark.parametrize(("text", "name"), [(URDF, "robot.urdf"), (YAML, "robot.yaml")], ids=["urdf", "yaml"])
-def test_a_damaged_file_gives_a_finite_robot_or_a_koopnet_error(read, text, name, rounds=200):
-    rng, accepted = random.Random(0), 0
+def test_a_damaged_file_gives_a_finite_robot_or_a_koopnet_error(read, text, name):
+    rng, accepted, rounds = random.Random(0), 0, 200
     for _ in range(rounds):
         try:
             with warnings.catch_warnings(action="ignore", category=KoopnetWarning):
