@@ -12,10 +12,15 @@ from koopnet.models.least_squares import LeastSquares
 
 
 @contextmanager
-def whitened(model: Model, problem: LeastSquares, offset: Tensor | float = 0.0) -> Iterator[None]:
-    """Train a correction in place of the model's `K`, which is `offset` plus a solution of `problem`."""
+def whitened(
+    model: Model, problem: LeastSquares, offset: Tensor | float = 0.0, free: Tensor | float = 1.0
+) -> Iterator[None]:
+    """Train a correction in place of the model's `K`, which is `offset` plus a solution of `problem`.
+
+    Rows where `free` is 0 stay as they are.
+    """
     start = model.get_parameter("K").detach().clone()
-    residuals = problem.residuals(start - offset)
+    residuals = problem.residuals(start - offset) * free
     whitening = problem.whitening(max(model.info.get("fit", {}).get("ridge", 0.0), 1e-8))
     correction = _Correction(start, residuals.to(start), whitening.to(start))
     parametrize.register_parametrization(model, "K", correction)

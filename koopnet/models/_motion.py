@@ -34,6 +34,7 @@ class Motion:
         signals: The layout of what `observe` returns: the part "now", and "before" if there are delays.
         unread: The parts that no signal depends on.
         size: The length of a change.
+        kinds: The kind of the part that each entry of a change belongs to.
     """
 
     def __init__(self, memory: Memory, symmetric: bool) -> None:
@@ -58,7 +59,10 @@ class Motion:
         integrable = paired and velocity and (velocity.frame == "reference" or self._turned)
         self._position, self._velocity = (position, velocity) if integrable else (None, None)
         self._freedoms = [3 if part.is_rotation else part.size for part in layout.parts]
-        self.size = sum(self._freedoms)
+        self.kinds = [
+            p.kind for p, size in zip(layout.parts, self._freedoms, strict=True) for _ in range(size)
+        ]
+        self.size = len(self.kinds)
         self.unread = (position.name,) if position and symmetric else ()
         self._read = [part for part in layout.parts if part.name not in self.unread]
         now = [label for part in self._read for label in self._labels(part)] + list(memory.plant.inputs)

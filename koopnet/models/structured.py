@@ -11,6 +11,7 @@ from koopnet._arrays import check_count
 from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.data import Trajectories
+from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
 from koopnet.models._conditioning import whitened
 from koopnet.models._motion import Motion, View
@@ -42,6 +43,9 @@ class StructuredModel(Model):
         fourier: The number of random Fourier features.
         encoder: The number of learned observables. Their weights are zero until training.
         symmetric: Make it the same at every position, and at every heading about the reference z axis.
+        anchored: Train only the rate and the plain states, and keep the one-step fit of the rest. Most of a
+            body's drift in position comes from its error in attitude. Training would bend the law of
+            translation to hide that, in a way that holds only on the manoeuvres of the training data.
 
     Attributes:
         names: One name per component of z, the learned ones aside.
@@ -59,6 +63,7 @@ class StructuredModel(Model):
         fourier: int = 0,
         encoder: int = 0,
         symmetric: bool = True,
+        anchored: bool = False,
     ) -> None:
         super().__init__(signature)
         check_count(degree, "degree")
@@ -79,6 +84,11 @@ class StructuredModel(Model):
         self.register_buffer("linear_bounds", self.bounds.clone())
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
         self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
+        self._free = torch.tensor([not anchored or kind in ("rate", "vector") for kind in self.motion.kinds])
+        if not self._free.any():
+            raise ArgumentError(
+                "An anchored model needs a rate or a plain state to train. Leave anchored out."
+            )
 
     def _lift(self, now: View) -> tuple[Tensor, Tensor]:
         """z without its learned part, and the saturated signals."""
@@ -117,7 +127,7 @@ class StructuredModel(Model):
         problem = self._least_squares(train)
         self.K_learned.zero_()
         self.info["fit"] = choose_ridge(self, problem, self.K.copy_, ridges, windows)
-        self.error_scale.copy_(problem.residuals(self.K))
+        self.error_scale.copy_(problem.residuals(self.K) * self._free)
         if windows is not None:
             choose_mode(self, windows)
         return self
@@ -141,7 +151,7 @@ class StructuredModel(Model):
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:
         self.check_data(train)
-        with whitened(self, self._least_squares(train)):
+        with whitened(self, self._least_squares(train), free=self._free):
             yield
 
 

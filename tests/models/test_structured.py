@@ -126,3 +126,15 @@ def test_fourier_features_approach_their_gaussian_kernel():
     torch.testing.assert_close(
         z @ z.T, torch.exp(-(torch.cdist(x, x) ** 2) / (2 * 3 * 2.0**2)), atol=0.04, rtol=0
     )
+
+
+@pytest.mark.parametrize("anchored", [True, False])
+def test_training_moves_only_the_rate_of_an_anchored_model(anchored):
+    training, validation = flights(40, 0), flights(10, 1)
+    model = StructuredModel(signature(), 1, encoder=4, anchored=anchored).fit(training, ridge=0.1)
+    x, u = training.x[::21], training.u[::21]
+    before = model.step(x, u).detach()
+    train(model, training, validation, TrainingSettings(horizon=10, epochs=1, batches=8))
+    moved = (model.step(x, u) - before).abs().amax(0)
+    assert moved[10:].min() > 1e-5
+    assert (moved[[0, 1, 2, 7, 8, 9]].max() < 1e-12) == anchored

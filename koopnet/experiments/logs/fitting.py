@@ -144,7 +144,9 @@ class LogFit(Experiment):
             best = min(errors, key=errors.__getitem__, default="structured")
             base, error = found[best], errors.get(best, 0.0)
             if self.search.encoder:
-                add("learned", {**base, "encoder": self.search.encoder}, 1.0, error)
+                kinds = {part.kind for part in train.signature.layout.parts}
+                anchored = self.search.anchored and {"velocity", "rate"} <= kinds
+                add("learned", {**base, "encoder": self.search.encoder, "anchored": anchored}, 1.0, error)
             add("nn", {"type": "nn", "delays": base["delays"]}, 1.0, error)
         add("edmd", edmd)
         add("lti", {"type": "lti", "fit": {"horizon": horizon}})

@@ -34,6 +34,7 @@ class SearchSettings(Settings):
         degrees: Of the monomials.
         fourier: Numbers of random Fourier features.
         encoder: The number of learned observables of the model "learned". 0 leaves that model out.
+        anchored: If the log has a velocity and a rate, make "learned" an anchored `StructuredModel`.
     """
 
     delays: list[Delays] = Field(
@@ -42,6 +43,7 @@ class SearchSettings(Settings):
     degrees: list[PositiveInt] = Field(default=[1, 2, 3], min_length=1)
     fourier: list[PositiveInt] = [200]  # noqa: RUF012
     encoder: NonNegativeInt = 64
+    anchored: bool = True
 
 
 @dataclass
