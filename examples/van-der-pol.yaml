@@ -37,6 +37,13 @@ controllers:
     input_limits: 1.0
     horizon: 50
 
+  lqr:
+    type: lqr
+    model: [thin-plate, own-term]
+    input_weights: 0.01
+    input_limits: 1.0
+    discount: 0.98
+
 trial:
   steps: 600
   tolerance: {state: 0.01}

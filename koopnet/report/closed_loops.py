@@ -98,10 +98,7 @@ def closed_loop_table(runs: Mapping[str, Runs], reference: Runs | None) -> Table
         rows.append(row | {"failures": summary["failed_solves"]})
     duration = first.u.shape[1] * first.dt
     title = f"Closed loop for {duration:g} s: the mean cost, then the worst of {len(first.x)} starts"
-    result = table(title, list(rows[0]), [list(row.values()) for row in rows])
-    result.columns[0].no_wrap = True
-    result.collapse_padding, result.pad_edge, result.show_edge = True, False, False  # a pose fits 80 columns
-    return result
+    return table(title, list(rows[0]), [list(row.values()) for row in rows])
 
 
 def error_against_time(runs: Mapping[str, Runs]) -> Figure:

@@ -12,7 +12,7 @@ from torch import Tensor
 from koopnet.geometry import Signature
 from koopnet.models.spectra import Spectrum
 from koopnet.report.channels import Channels, channels
-from koopnet.report.metrics import Score
+from koopnet.report.metrics import Score, examples
 from koopnet.report.tables import with_unit
 
 _MOST_ROWS = 12
@@ -64,14 +64,15 @@ def _curves(group: Channels, near: Channels | None = None) -> np.ndarray:
 
 
 def predictions(scores: Mapping[str, Score], count: int = 3) -> Figure:
-    """The first few windows, a column each: the truth and each prediction, channel by channel."""
+    """A few windows, a column each: the truth and each prediction, by channel."""
     first = next(iter(scores.values()))
     layout, count = first.signature.layout, min(count, len(first.true))
-    truth = channels(layout, first.true[:count])
+    shown = examples(first, count)
+    truth = channels(layout, first.true[shown])
     rows = [(g, k) for g, group in enumerate(truth) for k in range(len(group.labels))][:_MOST_ROWS]
     time = first.signature.dt * np.arange(first.true.shape[1])
     figure, axes = grid(len(rows), count, "Predictions on held-out data", (3.6, 1.3), sharex=True)
-    predicted = {name: channels(layout, score.predicted[:count]) for name, score in scores.items()}
+    predicted = {name: channels(layout, score.predicted[shown]) for name, score in scores.items()}
     for panels, (g, k) in zip(axes, rows, strict=True):
         panels[0].set_ylabel(plain(with_unit(truth[g].labels[k], truth[g].unit)))
         for column, panel in enumerate(panels):

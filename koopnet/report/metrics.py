@@ -106,6 +106,11 @@ def coverage_line(covered: dict[str, float]) -> str:
     )
 
 
+def examples(score: Score, count: int) -> list[int]:
+    """Windows to show, evenly spread, since neighbours in a log overlap."""
+    return [(2 * i + 1) * len(score.true) // (2 * count) for i in range(count)]
+
+
 def labelled(name: str, model: Model, mode: str) -> str:
     """A model's name, with the mode if it has more than one."""
     return f"{name}, {MODE_NAMES[mode]}" if len(model.modes) > 1 else name
