@@ -16,6 +16,7 @@ from koopnet.geometry import Signature
 from koopnet.models._conditioning import whitened
 from koopnet.models._motion import Motion, View
 from koopnet.models._ridges import choose_ridge, ridges_of
+from koopnet.models._terms import few_terms
 from koopnet.models._transitions import transitions, warn_if_unexcited
 from koopnet.models.base import Model
 from koopnet.models.least_squares import LeastSquares
@@ -27,6 +28,7 @@ from koopnet.observables.base import check_size
 
 _MARGIN = 0.25
 _LINEAR_MARGIN = 3.0
+_WINDOWS = 4096
 
 
 @register("structured")
@@ -43,9 +45,11 @@ class StructuredModel(Model):
         fourier: The number of random Fourier features.
         encoder: The number of learned observables. Their weights are zero until training.
         symmetric: Make it the same at every position, and at every heading about the reference z axis.
-        anchored: Train only the rate and the plain states, and keep the one-step fit of the rest. Most of a
-            body's drift in position comes from its error in attitude. Training would bend the law of
-            translation to hide that, in a way that holds only on the manoeuvres of the training data.
+        anchored: Guard a flying body's model against the habits of its training flights. Position and
+            velocity get a law of few terms in the present signals, since many would learn couplings that
+            belong to those paths. Training moves only the rate and the plain states, since it would bend
+            that law to hide errors of attitude. Half of each batch trains without the encoder, so that
+            the rest is a good model where the encoder has seen nothing.
 
     Attributes:
         names: One name per component of z, the learned ones aside.
@@ -72,6 +76,7 @@ class StructuredModel(Model):
         self.motion = Motion(Memory(signature), symmetric)
         signals, self.invariant_to = self.motion.signals, self.motion.unread
         fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
+        self._monomials = range(1 + signals.size, 1 + signals.size + sum(len(each.names) for each in fixed))
         fixed += [RandomFourier(signals, fourier)] if fourier else []
         self.names = ("1", *signals.labels, *(name for each in fixed for name in each.names))
         check_size(len(self.names))
@@ -84,6 +89,7 @@ class StructuredModel(Model):
         self.register_buffer("linear_bounds", self.bounds.clone())
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
         self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
+        self.anchored, self._halving = anchored, False
         self._free = torch.tensor([not anchored or kind in ("rate", "vector") for kind in self.motion.kinds])
         if not self._free.any():
             raise ArgumentError(
@@ -102,7 +108,10 @@ class StructuredModel(Model):
         z, saturated = self._lift(now)
         change = z @ self.K.T
         if self.encoder is not None:
-            change = change + (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
+            learned = (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
+            if self._halving and torch.is_grad_enabled() and learned.ndim == 2:
+                learned = learned * (torch.arange(len(learned), device=learned.device) % 2)[:, None]
+            change = change + learned
         return self.motion.moved(now, change)
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
@@ -126,11 +135,31 @@ class StructuredModel(Model):
         self._calibrate(train)
         problem = self._least_squares(train)
         self.K_learned.zero_()
-        self.info["fit"] = choose_ridge(self, problem, self.K.copy_, ridges, windows)
+        rows, law = self._translation(train, horizon)
+        self.info["fit"] = choose_ridge(
+            self, problem, lambda K: self.K.copy_(K).index_copy_(0, rows, law), ridges, windows
+        )
         self.error_scale.copy_(problem.residuals(self.K) * self._free)
         if windows is not None:
             choose_mode(self, windows)
         return self
+
+    def _translation(self, train: Trajectories, horizon: int | None) -> tuple[Tensor, Tensor]:
+        """The rows of K that get a law of few terms, and those laws.
+
+        They are fitted to means over whole windows, in which a term counts for what it adds to a forecast.
+        """
+        rows = [i for i, kind in enumerate(self.motion.kinds) if kind in ("position", "velocity")]
+        law = self.K.new_zeros(len(rows) * self.anchored, len(self.names))
+        if len(law):
+            present = [*range(1 + self.motion.signals.slices["now"].stop), *self._monomials]
+            windows, means = scoring_windows(train, horizon, most=_WINDOWS), []
+            for x, u in zip(*(each.to(self._like).split(64) for each in windows[:2]), strict=True):
+                now = self.motion.view(x[:, :-1], u)
+                change = self.motion.change(x[:, :-1], x[:, 1:], now.frame)
+                means.append((self._lift(now)[0][..., present].mean(1), change[..., rows].mean(1)))
+            law[:, present] = few_terms(*map(torch.cat, zip(*means, strict=True)))
+        return torch.tensor(rows[: len(law)], dtype=torch.long, device=law.device), law
 
     def _calibrate(self, train: Trajectories) -> None:
         x, u = (values[train.starts(1)].to(self._like) for values in (train.x, train.u))
@@ -151,8 +180,12 @@ class StructuredModel(Model):
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:
         self.check_data(train)
-        with whitened(self, self._least_squares(train), free=self._free):
-            yield
+        self._halving = self.anchored
+        try:
+            with whitened(self, self._least_squares(train), free=self._free):
+                yield
+        finally:
+            self._halving = False
 
 
 def _widened(rows: Tensor, margin: float) -> Tensor:

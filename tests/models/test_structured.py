@@ -11,7 +11,7 @@ from koopnet.data import Trajectories
 from koopnet.geometry import Part, Signature, StateLayout
 from koopnet.models import DelayModel, StructuredModel, with_delays
 from koopnet.observables import RandomFourier
-from koopnet.training import TrainingSettings, train
+from koopnet.training import TrainingSettings, WindowData, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:Outside the training data")
 DT = 0.02
@@ -138,3 +138,33 @@ def test_training_moves_only_the_rate_of_an_anchored_model(anchored):
     moved = (model.step(x, u) - before).abs().amax(0)
     assert moved[10:].min() > 1e-5
     assert (moved[[0, 1, 2, 7, 8, 9]].max() < 1e-12) == anchored
+
+
+def test_an_anchored_law_of_translation_has_only_the_true_terms_despite_noise():
+    data = flights(300, 0)
+    noisy = Trajectories.from_episodes(
+        data.signature, [(data.signature.layout.project(x + 0.003 * torch.randn_like(x)), u) for x, u in data]
+    )
+    model = StructuredModel(signature(), 1, anchored=True).fit(noisy)
+    terms = [{model.names[i] for i in row.nonzero()[1:, 0]} for row in model.K]
+    assert terms[:3] == [set(), set(), set()]
+    assert terms[8] == {"attitude.R33", "body vz", "thrust"}
+    assert (
+        {"attitude.R31", "body vx"} <= terms[6] <= {"attitude.R31", "body vx", "wy"}
+    )  # wy: the turn in a step
+    drag = model.K[6, model.names.index("body vx")] / model.standardise.scale[3] / DT
+    assert drag.item() == pytest.approx(-0.3, rel=0.05)
+
+
+def test_a_velocity_offset_carries_the_position_along():
+    data, batches = flights(20, 0), []
+    for offset in (0.0, 0.5):
+        windows = WindowData(data, data, TrainingSettings(horizon=5, velocity_offset=offset), delays=2)
+        batch = next(iter(windows.train_dataloader()))
+        batches.append(torch.cat([batch.history.x, batch.x], 1))
+    added = (batches[1] - batches[0])[batches[0].isfinite().all(-1).all(-1)]
+    torch.testing.assert_close(added[..., :3].diff(dim=1), DT * added[:, 1:, 7:10])
+    assert 0.3 < added[..., 7:10].std() / data.x[:, 7:10].std() < 0.7
+    assert not added[..., [3, 4, 5, 6, 10, 11, 12]].any()
+    with pytest.raises(KoopnetError, match="reference-frame velocity"):
+        WindowData(*[flights(2, 0, "body")] * 2, TrainingSettings(horizon=5, velocity_offset=0.5))
