@@ -11,6 +11,7 @@ from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError
+from koopnet.geometry import quaternion
 from koopnet.models.base import Model
 from koopnet.models.least_squares import LeastSquares
 from koopnet.models.memory import Memory
@@ -23,8 +24,9 @@ _RIDGE = 1e-4
 class DelayModel(Model):
     """Gives the plant's own signature to a model that was built on one from `with_delays`.
 
-    Where the history runs out, the taps start from their regression on the oldest known sample. Positions
-    and reference-frame velocities take no part and are held, so that the guess breaks no symmetry.
+    Where the history runs out, the taps start from their regression on the oldest known sample. So that
+    the guess breaks no symmetry, it is made in the body frame. Positions take no part and are held, as are
+    reference-frame velocities if there is no attitude.
 
     Attributes:
         model: The model of the state with its delays. Its matrices, if it has any, serve spectra and control.
@@ -42,15 +44,22 @@ class DelayModel(Model):
         super().__init__(memory.plant)
         self.model, self.memory, self.delays, self.modes = model, memory, memory.reach, model.modes
         self.mode = model.resolve_mode(mode)
+        self._attitude = next(iter(self.layout.of_kind("quaternion")), None)
+        self._turned = [
+            part.name
+            for part in self.layout.of_kind("velocity")
+            if self._attitude and part.size == 3 and part.frame == "reference"
+        ]
         free = [
-            part.kind in ("rate", "vector") or part.frame == "body"
+            part.kind in ("rate", "vector") or part.frame == "body" or part.name in self._turned
             for part in memory.parts
             for _ in part.labels
         ]
         self._free = [i for i, chosen in enumerate(free + [True] * len(self.signature.inputs)) if chosen]
         shape = (len(memory.lags), memory.size)
-        self.standardise = Standardise(len(self._free))
-        self.guess = nn.Parameter(torch.zeros(*shape, len(self._free) + 1, dtype=torch.float64))
+        clues = len(self._free) + 3 * bool(self._turned)
+        self.standardise = Standardise(clues)
+        self.guess = nn.Parameter(torch.zeros(*shape, clues + 1, dtype=torch.float64))
         self.register_buffer("guess_scale", torch.zeros(shape, dtype=torch.float64))
 
     @property
@@ -75,24 +84,42 @@ class DelayModel(Model):
     def _fit_guess(self, data: Trajectories) -> None:
         x, u = (values[data.starts(1)].to(self._like) for values in (data.x, data.u))
         signals = self.memory.signals(x, u)
-        self.standardise.calibrate(signals[:, self._free])
-        changes = self.memory.taps(x) - signals.unsqueeze(-2)
+        self.standardise.calibrate(self._seen(x, signals))
+        changes = self._rotated(x, self.memory.taps(x) - signals.unsqueeze(-2), to_body=True)
         self.guess_scale[:, self._free] = changes[..., self._free].square().mean(0).sqrt()
         problem = LeastSquares(self.guess.shape[-1], self.guess_scale.numel())
         problem.add(
-            self._clues(signals),
+            self._clues(x, signals),
             (changes / torch.where(self.guess_scale > 0, self.guess_scale, 1.0)).flatten(1),
         )
         self.guess.copy_(problem.solve(_RIDGE).view_as(self.guess))
 
-    def _clues(self, signals: Tensor) -> Tensor:
-        return nn.functional.pad(self.standardise(signals[..., self._free]), (0, 1), value=1.0)
+    def _frame(self, x: Tensor) -> Tensor:
+        assert self._attitude is not None
+        return quaternion.to_matrix(x[..., self.layout.slices[self._attitude.name]])
+
+    def _rotated(self, x: Tensor, rows: Tensor, to_body: bool) -> Tensor:
+        """Rows of signals (..., k, size), with their velocities taken to the body frame or back."""
+        if not self._turned:
+            return rows
+        frame, parts = self._frame(x) if to_body else self._frame(x).mT, self.memory.parts
+        *own, inputs = rows.split([*(part.size for part in parts), len(self.signature.inputs)], -1)
+        own = [v @ frame if part.name in self._turned else v for part, v in zip(parts, own, strict=True)]
+        return torch.cat([*own, inputs], -1)
+
+    def _seen(self, x: Tensor, signals: Tensor) -> Tensor:
+        """The signals that a guess may read, and the tilt, which tells how the velocity was changing."""
+        seen = self._rotated(x, signals.unsqueeze(-2), to_body=True)[..., 0, self._free]
+        return torch.cat([seen, self._frame(x)[..., 2, :]], -1) if self._turned else seen
+
+    def _clues(self, x: Tensor, signals: Tensor) -> Tensor:
+        return nn.functional.pad(self.standardise(self._seen(x, signals)), (0, 1), value=1.0)
 
     def guessed_taps(self, x: Tensor, u: Tensor) -> Tensor:
         """The likeliest taps (..., lags, size), given nothing but a state and its input."""
         signals = self.memory.signals(x, u)
-        change = (self._clues(signals) @ self.guess.flatten(0, 1).T).unflatten(-1, self.guess_scale.shape)
-        return signals.unsqueeze(-2) + self.guess_scale * change
+        change = (self._clues(x, signals) @ self.guess.flatten(0, 1).T).unflatten(-1, self.guess_scale.shape)
+        return signals.unsqueeze(-2) + self._rotated(x, self.guess_scale * change, to_body=False)
 
     def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
         x0, u = windows.x[:, :1].to(self._like), windows.u.to(self._like)

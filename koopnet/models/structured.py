@@ -29,6 +29,7 @@ from koopnet.observables.base import check_size
 _MARGIN = 0.25
 _LINEAR_MARGIN = 3.0
 _WINDOWS = 4096
+_MOST_PAIRED = 24
 
 
 @register("structured")
@@ -46,7 +47,7 @@ class StructuredModel(Model):
         encoder: The number of learned observables. Their weights are zero until training.
         symmetric: Make it the same at every position, and at every heading about the reference z axis.
         anchored: Guard a flying body's model against the habits of its training flights. Position and
-            velocity get a law of few terms in the present signals, since many would learn couplings that
+            velocity get a quadratic law of few terms, since many would learn couplings that
             belong to those paths. Training moves only the rate and the plain states, since it would bend
             that law to hide errors of attitude. Half of each batch trains without the encoder, so that
             the rest is a good model where the encoder has seen nothing.
@@ -59,6 +60,7 @@ class StructuredModel(Model):
     linear_bounds: Tensor
     input_bounds: Tensor
     error_scale: Tensor
+    pairs: Tensor
 
     def __init__(
         self,
@@ -76,7 +78,6 @@ class StructuredModel(Model):
         self.motion = Motion(Memory(signature), symmetric)
         signals, self.invariant_to = self.motion.signals, self.motion.unread
         fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
-        self._monomials = range(1 + signals.size, 1 + signals.size + sum(len(each.names) for each in fixed))
         fixed += [RandomFourier(signals, fourier)] if fourier else []
         self.names = ("1", *signals.labels, *(name for each in fixed for name in each.names))
         check_size(len(self.names))
@@ -89,7 +90,9 @@ class StructuredModel(Model):
         self.register_buffer("linear_bounds", self.bounds.clone())
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
         self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
-        self.anchored, self._halving = anchored, False
+        self.anchored, self._halving, self._now = anchored, False, signals.slices["now"].stop
+        self._paired = self._now if anchored and self._now <= _MOST_PAIRED else 0
+        self.register_buffer("pairs", self.K.new_zeros(self.motion.size, self._paired, self._paired))
         self._free = torch.tensor([not anchored or kind in ("rate", "vector") for kind in self.motion.kinds])
         if not self._free.any():
             raise ArgumentError(
@@ -103,10 +106,16 @@ class StructuredModel(Model):
         constant = torch.ones_like(signals[..., :1])
         return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
 
+    def _products(self, saturated: Tensor) -> Tensor:
+        now = saturated[..., : self._paired]
+        return (now.unsqueeze(-1) * now.unsqueeze(-2)).flatten(-2)
+
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         now = self.motion.view(x, u.clamp(*self.input_bounds))
         z, saturated = self._lift(now)
         change = z @ self.K.T
+        if self._paired:
+            change = change + self._products(saturated) @ self.pairs.flatten(1).T
         if self.encoder is not None:
             learned = (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
             if self._halving and torch.is_grad_enabled() and learned.ndim == 2:
@@ -135,7 +144,7 @@ class StructuredModel(Model):
         self._calibrate(train)
         problem = self._least_squares(train)
         self.K_learned.zero_()
-        rows, law = self._translation(train, horizon)
+        rows, law = self._fit_translation(train, horizon)
         self.info["fit"] = choose_ridge(
             self, problem, lambda K: self.K.copy_(K).index_copy_(0, rows, law), ridges, windows
         )
@@ -144,22 +153,25 @@ class StructuredModel(Model):
             choose_mode(self, windows)
         return self
 
-    def _translation(self, train: Trajectories, horizon: int | None) -> tuple[Tensor, Tensor]:
-        """The rows of K that get a law of few terms, and those laws.
+    def _fit_translation(self, train: Trajectories, horizon: int | None) -> tuple[Tensor, Tensor]:
+        """Set `pairs`, and return the rows of K that get a law of few terms, with their weights.
 
-        They are fitted to means over whole windows, in which a term counts for what it adds to a forecast.
+        The fit is to means over whole windows, in which a term counts for what it adds to a forecast.
         """
-        rows = [i for i, kind in enumerate(self.motion.kinds) if kind in ("position", "velocity")]
-        law = self.K.new_zeros(len(rows) * self.anchored, len(self.names))
-        if len(law):
-            present = [*range(1 + self.motion.signals.slices["now"].stop), *self._monomials]
+        kinds = ("position", "velocity") if self.anchored else ()
+        rows = self.K.new_tensor([kind in kinds for kind in self.motion.kinds]).nonzero()[:, 0]
+        law, linear = self.K.new_zeros(len(rows), len(self.names)), 1 + self._now
+        if len(rows):
             windows, means = scoring_windows(train, horizon, most=_WINDOWS), []
             for x, u in zip(*(each.to(self._like).split(64) for each in windows[:2]), strict=True):
                 now = self.motion.view(x[:, :-1], u)
+                z, saturated = self._lift(now)
+                terms = torch.cat([z[..., :linear], self._products(saturated)], -1)
                 change = self.motion.change(x[:, :-1], x[:, 1:], now.frame)
-                means.append((self._lift(now)[0][..., present].mean(1), change[..., rows].mean(1)))
-            law[:, present] = few_terms(*map(torch.cat, zip(*means, strict=True)))
-        return torch.tensor(rows[: len(law)], dtype=torch.long, device=law.device), law
+                means.append((terms.mean(1), change[..., rows].mean(1)))
+            weights = few_terms(*map(torch.cat, zip(*means, strict=True)))
+            law[:, :linear], self.pairs.flatten(1)[rows] = weights.tensor_split([linear], 1)
+        return rows, law
 
     def _calibrate(self, train: Trajectories) -> None:
         x, u = (values[train.starts(1)].to(self._like) for values in (train.x, train.u))

@@ -38,9 +38,6 @@ class TrainingSettings(OptimiserSettings):
         robust: Minimise the mean of the windows' RMS errors, not of their squares. It suits real logs.
         input_offset: Add a random constant to each window's inputs, of this many standard deviations. The
             model then leans less on trims and biases, which change from one recording to the next.
-        velocity_offset: Likewise for a reference-frame velocity, which carries the position along. The model
-            then learns less of where on its path the velocity says the body is. It hides drag too, so it is
-            for anchored models.
     """
 
     horizon: PositiveInt = 20
@@ -49,4 +46,3 @@ class TrainingSettings(OptimiserSettings):
     refit: bool = False
     robust: bool = False
     input_offset: NonNegativeFloat = 0.0
-    velocity_offset: NonNegativeFloat = 0.0

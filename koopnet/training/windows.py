@@ -3,7 +3,6 @@
 import numpy as np
 import torch
 from lightning import LightningDataModule
-from torch import Tensor
 from torch.utils.data import DataLoader
 
 from koopnet._distributed import team
@@ -37,7 +36,6 @@ class WindowData(LightningDataModule):
             raise ArgumentError(f"batch_size must be at least the number of processes, {self.team.size}.")
         self.starts = train.starts(settings.horizon)
         self.spread = settings.input_offset * torch.from_numpy(train.u[self.starts].numpy().std(0))
-        self.drift = _drift(train, settings.velocity_offset) if settings.velocity_offset else None
         self.validation = scoring_windows(validation, settings.validation_horizon, delays)
 
     def _batch(self, index: int) -> Windows:
@@ -50,33 +48,12 @@ class WindowData(LightningDataModule):
         for past in windows.history:
             past[forgotten] = torch.nan
         offsets = torch.from_numpy(random.normal(size=(size, 1, len(self.spread)))[own]) * self.spread
-        x, earlier = windows.x, windows.history.x
-        if self.drift is not None:
-            amounts = torch.from_numpy(random.normal(size=(size, 1, self.drift.shape[1]))[own])
-            steady, growing = amounts.to(x) @ self.drift[:, None]
-            steps = torch.arange(-self.delays, self.settings.horizon + 1)[:, None]
-            moved = torch.cat([earlier, x], 1) + steady + steps * growing
-            earlier, x = moved.tensor_split([self.delays], 1)
-        return Windows(x, windows.u + offsets, History(earlier, windows.history.u + offsets))
+        return Windows(
+            windows.x, windows.u + offsets, History(windows.history.x, windows.history.u + offsets)
+        )
 
     def train_dataloader(self) -> DataLoader:
         return DataLoader(range(self.settings.batches), batch_size=None, collate_fn=self._batch)  # type: ignore[arg-type]
 
     def val_dataloader(self) -> DataLoader:
         return DataLoader([self.validation], batch_size=None)  # type: ignore[arg-type]
-
-
-def _drift(train: Trajectories, offset: float) -> Tensor:
-    """What a unit of offset along each axis adds to the state, at once and per step: (2, axes, n)."""
-    layout = train.signature.layout
-    velocities = [part for part in layout.of_kind("velocity") if part.frame == "reference"]
-    if len(velocities) != 1:
-        raise ArgumentError("velocity_offset needs a state with one reference-frame velocity. Leave it at 0.")
-    where = layout.slices[velocities[0].name]
-    spread = torch.diag(offset * train.x[:, where].std(0))
-    drift = spread.new_zeros(2, len(spread), layout.size)
-    drift[0, :, where] = spread
-    for part in layout.of_kind("position"):
-        if part.size == len(spread):
-            drift[1, :, layout.slices[part.name]] = train.signature.dt * spread
-    return drift

@@ -11,7 +11,7 @@ from koopnet.data import Trajectories
 from koopnet.geometry import Part, Signature, StateLayout
 from koopnet.models import DelayModel, StructuredModel, with_delays
 from koopnet.observables import RandomFourier
-from koopnet.training import TrainingSettings, WindowData, train
+from koopnet.training import TrainingSettings, train
 
 pytestmark = pytest.mark.filterwarnings("ignore:Outside the training data")
 DT = 0.02
@@ -156,15 +156,8 @@ def test_an_anchored_law_of_translation_has_only_the_true_terms_despite_noise():
     assert drag.item() == pytest.approx(-0.3, rel=0.05)
 
 
-def test_a_velocity_offset_carries_the_position_along():
-    data, batches = flights(20, 0), []
-    for offset in (0.0, 0.5):
-        windows = WindowData(data, data, TrainingSettings(horizon=5, velocity_offset=offset), delays=2)
-        batch = next(iter(windows.train_dataloader()))
-        batches.append(torch.cat([batch.history.x, batch.x], 1))
-    added = (batches[1] - batches[0])[batches[0].isfinite().all(-1).all(-1)]
-    torch.testing.assert_close(added[..., :3].diff(dim=1), DT * added[:, 1:, 7:10])
-    assert 0.3 < added[..., 7:10].std() / data.x[:, 7:10].std() < 0.7
-    assert not added[..., [3, 4, 5, 6, 10, 11, 12]].any()
-    with pytest.raises(KoopnetError, match="reference-frame velocity"):
-        WindowData(*[flights(2, 0, "body")] * 2, TrainingSettings(horizon=5, velocity_offset=0.5))
+def test_without_a_history_the_tilt_tells_the_earlier_velocity():
+    model = DelayModel(StructuredModel(with_delays(signature(), 1), 1)).fit(flights(100, 0))
+    x, u = flights(1, 1)[0]
+    guessed, true = model.guessed_taps(x[1:-1], u[1:])[:, 0, :2], x[:-2, 7:9]
+    assert (guessed - true).norm() < 0.2 * (x[1:-1, 7:9] - true).norm()

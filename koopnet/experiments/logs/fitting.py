@@ -22,7 +22,6 @@ from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 _PASSES = 100  # over a small log, at most
 _MOST_OFFSET = 0.25
-_VELOCITY_OFFSET = 0.4
 
 
 class LogTraining(OptimiserSettings):
@@ -130,16 +129,11 @@ class LogFit(Experiment):
             if name not in self.models:
                 folder.say(f"  {name}: {summary(candidate)}")
         models: dict[str, Model] = {}
-        layout = train.signature.layout
         validation, horizon, budget = search.validation, search.horizon, self.training
 
         def add(name: str, values: dict[str, Any], share: float = 0.0, error: float = 0.0) -> None:
             if budget and share:
-                training = budget.settings(share, len(train.x), horizon, error)
-                if values.get("anchored") and layout.of_kind("velocity")[0].frame == "reference":
-                    offset = _VELOCITY_OFFSET * training.input_offset / _MOST_OFFSET
-                    training = training.model_copy(update={"velocity_offset": offset})
-                values = {**values, "training": training}
+                values = {**values, "training": budget.settings(share, len(train.x), horizon, error)}
             if settings := self.models[name] if name in self.models else ModelSettings(**values):
                 models[name] = learn(name, settings, train, validation, folder, horizon, strict=False)
 
@@ -150,9 +144,8 @@ class LogFit(Experiment):
             best = min(errors, key=errors.__getitem__, default="structured")
             base, error = found[best], errors.get(best, 0.0)
             if self.search.encoder:
-                anchored = self.search.anchored and {"velocity", "rate"} <= {
-                    part.kind for part in layout.parts
-                }
+                kinds = {part.kind for part in train.signature.layout.parts}
+                anchored = self.search.anchored and {"velocity", "rate"} <= kinds
                 add("learned", {**base, "encoder": self.search.encoder, "anchored": anchored}, 1.0, error)
             add("nn", {"type": "nn", "delays": base["delays"]}, 1.0, error)
         add("edmd", edmd)
