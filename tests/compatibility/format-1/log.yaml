@@ -43,6 +43,7 @@ search:
   degrees: [1, 2, 3]
   fourier: [200]
   encoder: 64
+  anchored: true
 training: {epochs: 32, batches: 40, batch_size: 128, learning_rate: 0.01, patience: 10,
   accelerator: cpu}
 models: {}
