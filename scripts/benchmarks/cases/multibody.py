@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pinocchio as pin
 import torch
-from harness import Growth, Row, measure
+from harness import Growth, Row, measure, measure_in_turn
 
 from koopnet.data import random_states
 from koopnet.geometry import dual_quaternion
@@ -64,10 +64,11 @@ def compared(bodies: int) -> Row:
     expected = expected[:, [3, 4, 5, 0, 1, 2, *range(6, model.nv)]]
     missed = robot.dynamics(x, u)[:, -model.nv :] - expected
     error = float((np.linalg.norm(missed, axis=1) / np.linalg.norm(expected, axis=1)).max())
+    timings = measure_in_turn({"koopnet": lambda: robot.dynamics(x, u), "Pinocchio": one_by_one}, rounds=6)
     return Row(
         f"Dynamics of {bodies} bodies, {BATCH:,} states",
-        measure(lambda: robot.dynamics(x, u), warmup=3),
-        {"Pinocchio": measure(one_by_one)},
+        timings.pop("koopnet"),
+        timings,
         0.2 if bodies == 4 else None,
         f"largest relative difference {error:.0e}; allowed {TOLERANCE:.0e}",
         error <= TOLERANCE,
