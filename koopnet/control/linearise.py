@@ -11,6 +11,7 @@ from koopnet._arrays import Array
 from koopnet.control._algebra import identity, transpose, zeros
 from koopnet.control.objective import Objective
 from koopnet.models import Model
+from koopnet.models.memory import Memory
 
 _NEWTON_STEPS = 6
 _STATE_DAMPING, _INPUT_DAMPING = 1e-8, 1e-12
@@ -60,6 +61,14 @@ class Equilibrium(NamedTuple):
     response: Array
 
 
+def _with_steady_past(model: Model) -> Tensor:
+    """The matrix that sets the delays in (x, u), if there are any, to the present values."""
+    memory, n = Memory(model.signature), model.layout.size
+    tie = torch.eye(n + len(model.signature.inputs), dtype=torch.float64)
+    tie[memory.plant.layout.size : n] = memory.signals(tie[:, :n], tie[:, n:]).T.repeat(len(memory.lags), 1)
+    return tie
+
+
 def equilibrium(model: Model, objective: Objective) -> Equilibrium:
     """The input, and the unweighted components, that come nearest to holding the weighted ones on target.
 
@@ -75,17 +84,22 @@ def equilibrium(model: Model, objective: Objective) -> Equilibrium:
     )
     if (seen := model.info.get("range", {}).get("")) is not None:
         low, high = seen.to(x)
-        u, middle, spread = u.clamp(low, high), (low + high) / 2, ((high - low) / 6).clamp(min=1e-30)
+        middle, spread = (low + high) / 2, ((high - low) / 6).clamp(min=1e-30)
+        u = torch.where((low <= 0) & (high >= 0), u, middle)
+
+    tie = _with_steady_past(model).to(x)
+    x = tie[:n] @ torch.cat([x, u])
     damping = torch.cat([torch.full_like(x, _STATE_DAMPING), torch.full_like(u, _INPUT_DAMPING)]).diag()
     for _ in range(_NEWTON_STEPS):
         following, A, B = linearise(model, x, u)
-        unit = cheapness / (B * cheapness).norm().clamp(min=1e-30)
+        J = torch.cat([A - identity(A, n), B], -1) @ tie
+        unit = cheapness / (J[:, n:] * cheapness).norm().clamp(min=1e-30)
         scale, drift = torch.cat([free, unit]), following - x
-        J = torch.cat([A - identity(A, n), B], -1) * scale
+        J = J * scale
         normal = J.T @ J + damping
         misfit = (drift - J @ torch.linalg.solve(normal, J.T @ drift)).square().sum()
         prior = pad(misfit * (unit / spread) ** 2, (n, 0))
-        inverse = -scale[:, None] * torch.linalg.inv(normal + prior.diag())
+        inverse = -(tie * scale) @ torch.linalg.inv(normal + prior.diag())
         change = inverse @ (J.T @ drift + prior * pad((u - middle) / unit, (n, 0)))
         x, u = model.layout.project(x + change[:n]), u + change[n:]
         if (change.abs() <= 1e-9 * (1 + torch.cat([x, u]).abs())).all():

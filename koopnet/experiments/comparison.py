@@ -77,7 +77,7 @@ def compare_models(
         baselines = [name for name, model in models.items() if is_baseline(model)]
         if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
             warn(
-                f"A baseline wins: {' and '.join(winners)} predicted the held-out data better than the best "
+                f"A baseline wins: {', '.join(winners)} predicted the held-out data better than the best "
                 "Koopman model. Use that, or try other observables or more data."
             )
     return {"best": best, "units": signature.layout.error_units, "models": metrics}

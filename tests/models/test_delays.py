@@ -110,3 +110,15 @@ def test_controllers_keep_the_history_and_act_as_state_feedback_does(kind, tmp_p
 def test_wrong_delays_are_refused(delays):
     with pytest.raises(KoopnetError, match="delays"):
         with_delays(SIGNATURE, delays)
+
+
+@pytest.mark.parametrize("kind", [LinearMPC, NonlinearMPC, LQRController])
+def test_a_controller_with_delays_finds_a_large_holding_input(kind):
+    u = 1e5 + 5e3 * np.random.default_rng(0).normal(size=(400, 1))
+    x = np.zeros((401, 1))
+    for k in range(1, 400):
+        x[k + 1] = 0.9 * x[k] + 1e-6 * (u[k - 1] - 1e5)
+    plant = Signature(StateLayout.plain(["climb"]), ["rpm"], 0.1)
+    model = DelayModel(LTIModel(with_delays(plant, 1))).fit(Trajectories(plant, [x[1:]], [u[1:]]))
+    controller = kind(model, target=[0.01])
+    assert controller(np.array([0.01]))[0] == pytest.approx(1.01e5, rel=1e-4)

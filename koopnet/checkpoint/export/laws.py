@@ -47,7 +47,8 @@ def law_of(controller: object) -> Law:
         )
     if any(isinstance(module, DelayModel) for module in controller.modules()):
         raise ArgumentError(
-            "Cannot export a controller whose model has time delays. Fit a model without them."
+            "Cannot export a controller whose model has time delays. Fit a model without them; "
+            "for `koopnet fit`, pass 'search.delays=[0]' and use edmd.safetensors."
         )
     if type(controller) is LinearMPC:
         return _predictive(controller)
