@@ -22,6 +22,8 @@ from koopnet.systems.multibody.tree import Motion, Tree, gather
 
 _SINGULAR = 1e-14
 
+_MOST_ROWS = 1024  # at a time: more would leave the cache
+
 
 @register("multibody")
 class Multibody(System):
@@ -124,6 +126,9 @@ class Multibody(System):
 
     def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
         rows = x.reshape(-1, x.shape[-1])
+        if len(rows) > _MOST_ROWS:
+            pieces = (each.split(_MOST_ROWS) for each in (rows, u.reshape(len(rows), -1)))
+            return torch.cat(list(map(self.vector_field, *pieces))).view(x.shape)
         motion, (commands, wrenches) = self._motion(rows), self._split_input(u)
         moments = move_moments(motion.squares, self._moments(x))
         if wrenches is not None:

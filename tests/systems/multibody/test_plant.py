@@ -228,3 +228,10 @@ def test_a_spherical_joint_turns_through_a_quarter_pitch_without_trouble():
 def test_a_wrong_option_is_named(options, message):
     with pytest.raises(ArgumentError, match=message):
         Multibody("four-body", **options)
+
+
+def test_a_large_batch_gives_what_its_states_give_alone():
+    robot = Multibody("four-body")
+    x = robot.layout.project(torch.randn(3, 700, robot.layout.size, dtype=torch.float64))
+    u = torch.randn(3, 700, len(robot.inputs), dtype=torch.float64)
+    torch.testing.assert_close(robot.dynamics(x, u)[:, -1], robot.dynamics(x[:, -1], u[:, -1]))
