@@ -92,12 +92,18 @@ def predictions(scores: Mapping[str, Score], count: int = 3) -> Figure:
 
 def error_against_horizon(scores: Mapping[str, Score]) -> Figure:
     """RMS error at each step ahead, a panel for each part of the state."""
-    units = next(iter(scores.values())).signature.layout.error_units
+    first = next(iter(scores.values()))
+    layout = first.signature.layout
+    units, moved = layout.error_units, layout.differences(first.true, first.true[:, :1])
     figure, axes = grid(1, len(units), "Error against horizon, on held-out data", (4.6, 4.4))
     for panel, (part, unit) in zip(axes[0], units.items(), strict=True):
         for i, (name, score) in enumerate(scores.items()):
             rms = score.errors[part][:, 1:].square().mean(0).sqrt().clamp(1e-18, 1e6)
             panel.semilogy(np.arange(len(rms)) + 1, rms, color=_colour(i), label=plain(name))
+        if (
+            0 < (top := 10 * float(moved[part].norm(dim=-1).max())) < panel.get_ylim()[1]
+        ):  # a diverged model leaves the panel
+            panel.set_ylim(min(top, panel.dataLim.y0) / 2, top)
         panel.set(xlabel="steps ahead", ylabel=plain(with_unit(f"RMS {part} error", unit)))
     legend_below(figure, axes[0, 0])
     return figure
