@@ -65,7 +65,7 @@ def _with_steady_past(model: Model) -> Tensor:
     """The matrix that sets the delays in (x, u), if there are any, to the present values."""
     memory, n = Memory(model.signature), model.layout.size
     tie = torch.eye(n + len(model.signature.inputs), dtype=torch.float64)
-    tie[memory.plant.layout.size : n] = memory.signals(tie[:, :n], tie[:, n:]).T.repeat(len(memory.lags), 1)
+    tie[:n] = memory.settled(tie[:, :n], tie[:, n:]).T
     return tie
 
 

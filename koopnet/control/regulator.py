@@ -113,10 +113,7 @@ class LQRController(TargetController):
             return super().steady()
         x = self.objective.target.double()
         x, u = x * self.model.layout.signs(x), self._steady_input.to(x)
-        if self.delayed is not None:
-            memory = self.delayed.memory
-            x = torch.cat([x[: self.layout.size], memory.signals(x, u).repeat(len(memory.lags))])
-        return x, u
+        return x if self.delayed is None else self.delayed.memory.settled(x, u), u
 
     def regulator(self) -> Regulator:
         """The gain and what it was solved from."""

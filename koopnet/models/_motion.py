@@ -103,14 +103,8 @@ class Motion:
                 pieces.append(_to_body(now.frame, value) if self._turned_signal(part) else value)
         pieces.append(now.u if pieces or now.u.shape[-1] else now.u.new_zeros(*now.u.shape[:-1], 1))
         if self.memory.lags:
-            parts, changes = self.memory.parts, now.taps - now.remembered.unsqueeze(-2)
-            if any(part.name in self._turned for part in parts):
-                *own, inputs = changes.split([*(part.size for part in parts), now.u.shape[-1]], -1)
-                own = [
-                    c @ now.frame if p.name in self._turned else c for p, c in zip(parts, own, strict=True)
-                ]
-                changes = torch.cat([*own, inputs], -1)
-            pieces.append(changes.flatten(-2))
+            changes = now.taps - now.remembered.unsqueeze(-2)
+            pieces.append(self.memory.rotated(changes, now.frame, self._turned).flatten(-2))
         return torch.cat(pieces, -1)
 
     def moved(self, now: View, change: Tensor) -> Tensor:

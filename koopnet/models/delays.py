@@ -83,43 +83,38 @@ class DelayModel(Model):
     @torch.no_grad()
     def _fit_guess(self, data: Trajectories) -> None:
         x, u = (values[data.starts(1)].to(self._like) for values in (data.x, data.u))
-        signals = self.memory.signals(x, u)
-        self.standardise.calibrate(self._seen(x, signals))
-        changes = self._rotated(x, self.memory.taps(x) - signals.unsqueeze(-2), to_body=True)
+        signals, frame = self.memory.signals(x, u), self._frame(x)
+        seen = self._seen(frame, signals)
+        self.standardise.calibrate(seen)
+        changes = self.memory.rotated(self.memory.taps(x) - signals.unsqueeze(-2), frame, self._turned)
         self.guess_scale[:, self._free] = changes[..., self._free].square().mean(0).sqrt()
         problem = LeastSquares(self.guess.shape[-1], self.guess_scale.numel())
         problem.add(
-            self._clues(x, signals),
+            self._clues(seen),
             (changes / torch.where(self.guess_scale > 0, self.guess_scale, 1.0)).flatten(1),
         )
         self.guess.copy_(problem.solve(_RIDGE).view_as(self.guess))
 
     def _frame(self, x: Tensor) -> Tensor:
-        assert self._attitude is not None
+        """The body-to-reference matrix, if a velocity needs it."""
+        if not (self._attitude and self._turned):
+            return x[..., :0, None]
         return quaternion.to_matrix(x[..., self.layout.slices[self._attitude.name]])
 
-    def _rotated(self, x: Tensor, rows: Tensor, to_body: bool) -> Tensor:
-        """Rows of signals (..., k, size), with their velocities taken to the body frame or back."""
-        if not self._turned:
-            return rows
-        frame, parts = self._frame(x) if to_body else self._frame(x).mT, self.memory.parts
-        *own, inputs = rows.split([*(part.size for part in parts), len(self.signature.inputs)], -1)
-        own = [v @ frame if part.name in self._turned else v for part, v in zip(parts, own, strict=True)]
-        return torch.cat([*own, inputs], -1)
-
-    def _seen(self, x: Tensor, signals: Tensor) -> Tensor:
+    def _seen(self, frame: Tensor, signals: Tensor) -> Tensor:
         """The signals that a guess may read, and the tilt, which tells how the velocity was changing."""
-        seen = self._rotated(x, signals.unsqueeze(-2), to_body=True)[..., 0, self._free]
-        return torch.cat([seen, self._frame(x)[..., 2, :]], -1) if self._turned else seen
+        seen = self.memory.rotated(signals.unsqueeze(-2), frame, self._turned)[..., 0, self._free]
+        return torch.cat([seen, frame[..., 2, :]], -1) if self._turned else seen
 
-    def _clues(self, x: Tensor, signals: Tensor) -> Tensor:
-        return nn.functional.pad(self.standardise(self._seen(x, signals)), (0, 1), value=1.0)
+    def _clues(self, seen: Tensor) -> Tensor:
+        return nn.functional.pad(self.standardise(seen), (0, 1), value=1.0)
 
     def guessed_taps(self, x: Tensor, u: Tensor) -> Tensor:
         """The likeliest taps (..., lags, size), given nothing but a state and its input."""
-        signals = self.memory.signals(x, u)
-        change = (self._clues(x, signals) @ self.guess.flatten(0, 1).T).unflatten(-1, self.guess_scale.shape)
-        return signals.unsqueeze(-2) + self._rotated(x, self.guess_scale * change, to_body=False)
+        signals, frame = self.memory.signals(x, u), self._frame(x)
+        change = self._clues(self._seen(frame, signals)) @ self.guess.flatten(0, 1).T
+        change = self.guess_scale * change.unflatten(-1, self.guess_scale.shape)
+        return signals.unsqueeze(-2) + self.memory.rotated(change, frame.mT, self._turned)
 
     def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
         x0, u = windows.x[:, :1].to(self._like), windows.u.to(self._like)

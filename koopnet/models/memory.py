@@ -1,6 +1,6 @@
 """Time delays as extra parts of the state, and how they move."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -80,6 +80,18 @@ class Memory:
     def taps(self, x: Tensor) -> Tensor:
         """h within a state that has delays, shape (..., lags, size)."""
         return x[..., self.plant.layout.size :].unflatten(-1, (len(self.lags), self.size))
+
+    def settled(self, x: Tensor, u: Tensor) -> Tensor:
+        """The state with its delays, after x and u have held for ever."""
+        return torch.cat([x[..., : self.plant.layout.size], *[self.signals(x, u)] * len(self.lags)], -1)
+
+    def rotated(self, rows: Tensor, frame: Tensor, names: Container[str]) -> Tensor:
+        """Rows of signals (..., k, size), with the named parts times `frame` (..., 3, 3)."""
+        if not any(part.name in names for part in self.parts):
+            return rows
+        *own, inputs = rows.split([*(part.size for part in self.parts), len(self.plant.inputs)], -1)
+        own = [v @ frame if part.name in names else v for part, v in zip(self.parts, own, strict=True)]
+        return torch.cat([*own, inputs], -1)
 
     def shifted(self, taps: Tensor, signals: Tensor) -> Tensor:
         """h⁺."""

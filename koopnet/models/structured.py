@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import check_count
+from koopnet._batches import outer
 from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.data import Trajectories
@@ -108,7 +109,7 @@ class StructuredModel(Model):
 
     def _products(self, saturated: Tensor) -> Tensor:
         now = saturated[..., : self._paired]
-        return (now.unsqueeze(-1) * now.unsqueeze(-2)).flatten(-2)
+        return outer(now, now)
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         now = self.motion.view(x, u.clamp(*self.input_bounds))

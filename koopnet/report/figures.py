@@ -100,9 +100,8 @@ def error_against_horizon(scores: Mapping[str, Score]) -> Figure:
         for i, (name, score) in enumerate(scores.items()):
             rms = score.errors[part][:, 1:].square().mean(0).sqrt().clamp(1e-18, 1e6)
             panel.semilogy(np.arange(len(rms)) + 1, rms, color=_colour(i), label=plain(name))
-        if (
-            0 < (top := 10 * float(moved[part].norm(dim=-1).max())) < panel.get_ylim()[1]
-        ):  # a diverged model leaves the panel
+        top = 10 * float(moved[part].norm(dim=-1).max())
+        if 0 < top < panel.get_ylim()[1]:  # a diverged model leaves the panel
             panel.set_ylim(min(top, panel.dataLim.y0) / 2, top)
         panel.set(xlabel="steps ahead", ylabel=plain(with_unit(f"RMS {part} error", unit)))
     legend_below(figure, axes[0, 0])

@@ -40,9 +40,7 @@ def cost_table(entries: Entries, seeds: int, least: float) -> Table:
         for name, entry in by_name.items()
     ]
     header = ["recipe", "observables", "cost", "std", "reached", "diverged", "no gain"]
-    result = table(f"Table I: the manoeuvre under {seeds} seeds. The optimum is {least:.1f}", header, rows)
-    result.collapse_padding = True
-    return result
+    return table(f"Table I: the manoeuvre under {seeds} seeds. The optimum is {least:.1f}", header, rows)
 
 
 def random_starts_table(entries: Mapping[str, Mapping[str, Any]], starts: int) -> Table:
