@@ -9,7 +9,7 @@ import numpy as np
 
 from koopnet._files import PathLike
 from koopnet.data import Samples, write_csv
-from koopnet.data.ordering import ordered_rows
+from koopnet.data.logs.cleaning.ordering import ordered_rows
 from koopnet.errors import DataError
 from koopnet.estimation._samples import UNKNOWN, NoSegmentError
 from koopnet.estimation.attitude import rates_from_attitude

@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import koopnet
 from koopnet.cli import main
 from koopnet.data import Trajectories
-from koopnet.data.glitches import glitch_bounds
+from koopnet.data.logs.cleaning.glitches import glitch_bounds
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.logs.records import held_out_windows, open_with_logs
 from koopnet.experiments.logs.splits import SplitSettings

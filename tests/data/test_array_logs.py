@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from scipy.io import savemat
 
-from koopnet.data import limits
+from koopnet.data.logs import limits
 from koopnet.errors import DataError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import Field, PositiveFloat, PositiveInt, PrivateAttr
 
 from koopnet.data import Log, LogSettings, Trajectories, read_logs
-from koopnet.data.glitches import glitch_bounds
+from koopnet.data.logs.cleaning.glitches import glitch_bounds
 from koopnet.errors import ConfigError
 from koopnet.estimation import CausalRates
 from koopnet.experiments.comparison import compare_models

@@ -10,7 +10,7 @@ import torch
 from koopnet._files import PathLike
 from koopnet.checkpoint import load
 from koopnet.data import Log, LogSettings, Origin, Trajectories, Windows, read_logs
-from koopnet.data.glitches import Bounds, mended, mended_inputs
+from koopnet.data.logs.cleaning.glitches import Bounds, mended, mended_inputs
 from koopnet.errors import ArgumentError, CheckpointError
 from koopnet.estimation import CausalRates
 from koopnet.models import Model

@@ -9,7 +9,6 @@ LIMITS = {
     "columns": 20_000,
     "columns in all": 1_000_000,
     "characters in a line": 2**20,
-    "entries of metadata": 5_000_000,
     "variables": 100_000,
     "levels of nesting": 16,
     "files": 10_000,

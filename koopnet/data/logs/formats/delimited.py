@@ -10,12 +10,20 @@ from pathlib import Path
 
 import numpy as np
 
-from koopnet.data.cells import MARKS, file_decimal
-from koopnet.data.formats.fields import SPACES, find_separator, is_comment, join_quoted, kind, split, unquoted
-from koopnet.data.formats.header import heading_cells, headings, holds_units, is_decoration, is_wordy
-from koopnet.data.limits import check_limit
-from koopnet.data.settings import LogSettings
-from koopnet.data.table import Column, Table
+from koopnet.data.logs.formats.fields import (
+    SPACES,
+    cell_kind,
+    find_separator,
+    is_comment,
+    join_quoted,
+    split,
+    unquoted,
+)
+from koopnet.data.logs.formats.header import heading_cells, headings, holds_units, is_decoration, is_wordy
+from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.notation.cells import MARKS, file_decimal
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
 _SAMPLE_CHARACTERS = 50_000
@@ -26,15 +34,15 @@ _DATE_THEN_TIME = re.compile(r"(?<=\d[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?
 
 
 @dataclass(frozen=True)
-class _Shape:
+class _RowPattern:
     """What the rows of a table look like: their separator, and the usual kind of cell in each column."""
 
     separator: str
     kinds: str
 
     @classmethod
-    def of(cls, sample: Sequence[str], separator: str) -> "_Shape":
-        rows = [[kind(cell) for cell in split(line, separator)] for line in sample]
+    def of(cls, sample: Sequence[str], separator: str) -> "_RowPattern":
+        rows = [[cell_kind(cell) for cell in split(line, separator)] for line in sample]
         rows = [row for row in rows if "n" in row or "d" in row]
         widths = Counter(map(len, reversed(rows)))
         usual = [row for row in rows if len(row) == max(widths, key=widths.__getitem__)]
@@ -49,7 +57,7 @@ class _Shape:
 
     def fits(self, line: str) -> bool:
         """Whether a line has values, and only where the table has them."""
-        pairs = list(zip(map(kind, split(line, self.separator)), self.kinds, strict=False))
+        pairs = list(zip(map(cell_kind, split(line, self.separator)), self.kinds, strict=False))
         agree = [found == usual for found, usual in pairs if usual in "nd" and found != "e"]
         return len(pairs) >= self.filled and bool(agree) and all(agree)
 
@@ -61,10 +69,10 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
     if not numbers:
         raise DataError(f"{path} is empty, or holds only comments. Export the log again.")
     sample = _sample([lines[number] for number in numbers])
-    shape = _Shape.of(sample, find_separator(path, sample))
+    shape = _RowPattern.of(sample, find_separator(path, sample))
     if not shape.filled:  # a spreadsheet that opened the file as one column saves each line as one cell
         lines[:], sample = list(map(unquoted, lines)), list(map(unquoted, sample))
-        shape = _Shape.of(sample, find_separator(path, sample))
+        shape = _RowPattern.of(sample, find_separator(path, sample))
     check_limit(path, len(shape.kinds), "columns")
     if not shape.filled:
         raise DataError(f"{path} holds no rows of numbers. Export the log again, as CSV.")
@@ -75,10 +83,10 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
     rows = [heading_cells(lines[number], shape.separator) for number in header]
     if shape.separator == SPACES and "dd" in shape.kinds and max(map(len, rows), default=0) < shape.filled:
         lines = [_DATE_THEN_TIME.sub("T", line) for line in lines]  # a date and a time under one name
-        shape = _Shape.of([_DATE_THEN_TIME.sub("T", line) for line in sample], SPACES)
+        shape = _RowPattern.of([_DATE_THEN_TIME.sub("T", line) for line in sample], SPACES)
     widest = len(split(lines[first], shape.separator))  # later rows may leave out empty cells at their end
     if widest == max(map(len, rows), default=0):
-        shape = _Shape(shape.separator, shape.kinds.ljust(widest, "e"))
+        shape = _RowPattern(shape.separator, shape.kinds.ljust(widest, "e"))
     _check_one_header(path, lines, first, rows, shape.separator)
     repeated = {lines[number] for number in header}
     if shape.separator == "\t":  # a row of empty cells is a row, as it is between commas
@@ -112,7 +120,9 @@ def _sample(rows: Sequence[str]) -> list[str]:
     return list(rows[:: -max(1, len(rows) // count)])[::-1]
 
 
-def _earliest_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> tuple[int, list[int]]:
+def _earliest_start(
+    lines: Sequence[str], numbers: Sequence[int], shape: _RowPattern
+) -> tuple[int, list[int]]:
     """As `_find_start`, but with the few rows that a logger wrote before a remark, or before it restarted."""
     first, header = _find_start(lines, numbers, shape)
     while header and (above := [number for number in numbers[:_LONGEST_PREAMBLE] if number < header[0]]):
@@ -138,7 +148,7 @@ def _check_one_header(
             )
 
 
-def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> tuple[int, list[int]]:
+def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _RowPattern) -> tuple[int, list[int]]:
     """The line of the first row, and those of the header."""
     anchor, run, longest = numbers[0], 0, 0
     for index, number in enumerate(numbers[:_LONGEST_PREAMBLE]):
@@ -176,12 +186,12 @@ def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _Shape) -> 
     return first, remarks[-2:]
 
 
-def _drop_footer(lines: Sequence[str], body: list[int], shape: _Shape) -> int:
+def _drop_footer(lines: Sequence[str], body: list[int], shape: _RowPattern) -> int:
     """Take totals and closing remarks off the end of `body`, and count them."""
     count = 0
     while len(body) > 1 and count < _LONGEST_FOOTER:
         line = lines[body[-1]]
-        kinds = [kind(cell) for cell in split(line, shape.separator) if cell.strip()]
+        kinds = [cell_kind(cell) for cell in split(line, shape.separator) if cell.strip()]
         worded = kinds[:1] == ["t"] and not shape.fits(line) and (shape.kinds[0] != "t" or len(kinds) < 3)
         if kinds and not worded and not _SUMMARY.match(line):
             break
@@ -191,7 +201,7 @@ def _drop_footer(lines: Sequence[str], body: list[int], shape: _Shape) -> int:
 
 
 def _name_columns(
-    path: Path, rows: list[list[str]], header: Sequence[int], shape: _Shape, given: Sequence[str]
+    path: Path, rows: list[list[str]], header: Sequence[int], shape: _RowPattern, given: Sequence[str]
 ) -> tuple[list[Column], str]:
     """The columns, and why they have only numbers for names if they do."""
     least, most = len(shape.kinds.rstrip("e")), len(shape.kinds)
@@ -228,14 +238,14 @@ def _are_notes(names: Sequence[str]) -> bool:
 
 
 def _even_rows(
-    path: Path, lines: Sequence[str], body: Sequence[int], shape: _Shape, named: int, width: int
+    path: Path, lines: Sequence[str], body: Sequence[int], shape: _RowPattern, named: int, width: int
 ) -> tuple[bytes, list[int]]:
     """The rows with `width` cells each, parted by U+001F; and the lines that were too short or long."""
     rows, broken = [], []
     for number in body:
         cells = split(lines[number], shape.separator)
         if len(cells) != width:
-            extra = [cell for cell in cells[max(named, shape.filled) :] if kind(cell) in "nd"]
+            extra = [cell for cell in cells[max(named, shape.filled) :] if cell_kind(cell) in "nd"]
             if (len(cells) < shape.filled or extra) and any(map(str.strip, cells)):
                 broken.append(number + 1)
                 cells = []
@@ -271,7 +281,7 @@ def _load(content: bytes, width: int, indices: Sequence[int], decimal: str) -> l
 
     found = {}
     if decimal:
-        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"])
+        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], float_precision="round_trip")
         found = {index: frame[index].to_numpy() for index in indices if frame[index].dtype.kind in "biuf"}
     if rest := [index for index in indices if index not in found]:
         frame = read(rest, dtype=object, na_filter=False)

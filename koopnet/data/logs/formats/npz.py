@@ -11,9 +11,9 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
-from koopnet.data.formats.arrays import tables_of
-from koopnet.data.limits import check_limit
-from koopnet.data.table import Table
+from koopnet.data.logs.formats.arrays import tables_of
+from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.limits import check_limit
 from koopnet.errors import DataError
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError, SyntaxError)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from koopnet.data.table import Column, Table
+from koopnet.data.logs.formats.table import Column, Table
 
 _NAMES = ("timestamp", "tx", "ty", "tz", "qx", "qy", "qz", "qw")
 _ALIASES = (("t", "time"), ("x",), ("y",), ("z",), (), (), (), ())

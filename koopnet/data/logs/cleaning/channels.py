@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from koopnet.data import jumps, segments
-from koopnet.data.ordering import usual_step
-from koopnet.data.samples import Samples
+from koopnet.data import segments
+from koopnet.data.logs.cleaning import jumps
+from koopnet.data.logs.cleaning.ordering import usual_step
+from koopnet.data.logs.parsing.samples import Samples
 from koopnet.errors import DataError
 from koopnet.geometry import quaternion
 

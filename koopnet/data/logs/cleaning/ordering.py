@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from koopnet.data.samples import Samples
+from koopnet.data.logs.parsing.samples import Samples
 
-_LATEST = 5  # steps by which a row may be late before its clock counts as restarted
+_MOST_STEPS_LATE = 5  # steps by which a row may be late before its clock counts as restarted
 
 
 def usual_step(steps: np.ndarray) -> float:
@@ -47,7 +47,7 @@ def _stretches(rows: np.ndarray, samples: Samples) -> list[np.ndarray]:
         return _stretches(rows[::-1], samples)
     shuffled = len(back) > len(t) / 4 and distinct > 0.9 * len(t)
     step = usual_step(steps[steps > 0])
-    far = (steps[back] < -_LATEST * step) | ((t[back + 1] == t.min()) & (distinct < len(t)))
+    far = (steps[back] < -_MOST_STEPS_LATE * step) | ((t[back + 1] == t.min()) & (distinct < len(t)))
     # Blocks that fit together on one clock, as when files are pasted in the wrong order, are only sorted.
     fitting = (np.diff(np.sort(t)) < 0.6 * step).sum() <= (np.abs(steps) < 0.6 * step).sum()
     restarts = back[far & (not shuffled) & (not fitting)] + 1

@@ -1,18 +1,21 @@
 """Parquet files, through pyarrow. Of plain columns, only those that are asked for are unpacked."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from koopnet.data.cells import LONGEST
-from koopnet.data.formats.parquet_sizes import check_sizes
-from koopnet.data.limits import LIMITS, check_limit
-from koopnet.data.table import Column, Table
-from koopnet.data.units import split_heading
+from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.limits import LIMITS, check_limit
+from koopnet.data.logs.notation.cells import LONGEST_VALUE
+from koopnet.data.logs.notation.units import split_heading
 from koopnet.errors import DataError
+
+_BATCH = 8192  # rows that are unpacked between two checks of the limits
 
 
 def read_parquet(path: Path) -> Table:
@@ -24,19 +27,23 @@ def read_parquet(path: Path) -> Table:
             f"{path} is a Parquet file. To read it, run: pip install 'koopnet[parquet]'"
         ) from None
 
-    with _guarded(path):
-        check_sizes(path)
-        with pyarrow.parquet.ParquetFile(path) as file:
-            fields = list(_leaves(file.schema_arrow, ()))
-            texts = [leaf.path for leaf in file.schema if leaf.physical_type == "BYTE_ARRAY"]
+    with _guarded(path), pyarrow.parquet.ParquetFile(path) as file:
+        check_limit(path, file.metadata.num_rows, "rows")
+        check_limit(path, file.metadata.num_columns, "columns")
+        fields = list(_leaves(path, file.schema_arrow, ()))
+        texts = [leaf.path for leaf in file.schema if leaf.physical_type == "BYTE_ARRAY"]
+    unpacked: Counter[str] = Counter()
 
     def read(keys: tuple[str, ...]) -> Any:
+        pieces = []
         # Text stays a dictionary: written out, one long cell repeated in every row has no bound.
         with pyarrow.parquet.ParquetFile(path, read_dictionary=texts) as file:
-            values = file.read([".".join(keys)], use_threads=False).column(keys[0]).combine_chunks()
-        for key in keys[1:]:
-            values = pyarrow.compute.struct_field(values, key)
-        return values
+            for batch in file.iter_batches(_BATCH, columns=[".".join(keys)], use_threads=False):
+                pieces.append(reduce(pyarrow.compute.struct_field, keys[1:], batch.column(keys[0])))
+                unpacked.update(bytes=batch.nbytes, values=len(batch))
+                for what, amount in unpacked.items():
+                    check_limit(path, amount, what)
+        return pyarrow.chunked_array(pieces or [[]]).combine_chunks()
 
     columns: list[Column] = []
     sources: list[Any] = []
@@ -78,14 +85,15 @@ def _guarded(path: Path) -> Iterator[None]:
         ) from None
 
 
-def _leaves(fields: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], bool]]:
+def _leaves(path: Path, fields: Any, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], bool]]:
     """The path of each column that can be read, and whether it holds lists of numbers."""
     from pyarrow import types
 
+    check_limit(path, len(keys), "levels of nesting")
     for field in fields:
         kind = field.type
         if types.is_struct(kind):
-            yield from _leaves(kind, (*keys, field.name))
+            yield from _leaves(path, kind, (*keys, field.name))
         elif types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind):
             if types.is_floating(kind.value_type) or types.is_integer(kind.value_type):
                 yield (*keys, field.name), True
@@ -110,7 +118,7 @@ def _cells(values: Any) -> np.ndarray:
     from pyarrow import types
 
     if types.is_dictionary(values.type):
-        words = [str(word)[: LONGEST + 1] for word in values.dictionary.to_pylist()]
+        words = [str(word)[: LONGEST_VALUE + 1] for word in values.dictionary.to_pylist()]
         values.validate(full=True)
         return np.array([*words, ""], dtype=object)[values.indices.fill_null(len(words)).to_numpy()]
     if types.is_decimal(values.type) or types.is_boolean(values.type):

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.data.formats.arrays import tables_of
-from koopnet.data.limits import check_limit
-from koopnet.data.table import Table
+from koopnet.data.logs.formats.arrays import tables_of
+from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.limits import check_limit
 from koopnet.errors import DataError
 
 _NUMBERS = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}

@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from koopnet.data.limits import check_limit
+from koopnet.data.logs.limits import check_limit
 from koopnet.errors import DataError
 
 _MARKS = (

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from koopnet.data.attitudes import from_euler, rate_from_euler
-from koopnet.data.limits import check_limit
-from koopnet.data.settings import axis_sequence
-from koopnet.data.table import Column, Table
+from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.notation.euler_angles import from_euler, rate_from_euler
+from koopnet.data.logs.settings import axis_sequence
 from koopnet.errors import DataError
 from koopnet.geometry import quaternion
 

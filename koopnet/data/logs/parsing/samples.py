@@ -1,19 +1,16 @@
 """A log's rows as they stand, in koopnet's units and conventions."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
-from koopnet._files import PathLike
-from koopnet.data.attitudes import from_euler
-from koopnet.data.files import find_tables
-from koopnet.data.joining import recordings
-from koopnet.data.report import Report
-from koopnet.data.settings import LogSettings
-from koopnet.data.sheets import Series, Sheet
+from koopnet.data.logs.notation.euler_angles import from_euler
+from koopnet.data.logs.parsing.tables import ParsedColumn, ParsedTable
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 from koopnet.geometry import euler, quaternion
 
@@ -49,16 +46,10 @@ class Samples:
     report: Report
 
 
-def read_samples(paths: PathLike | Iterable[PathLike], settings: LogSettings) -> list[Samples]:
-    """The recordings in files or folders: each file, episode or segment, or each set of joined exports."""
-    report = Report()
-    sheets = recordings(find_tables(paths, settings, report), settings, report)
-    return [_samples(sheet, settings, report) for sheet in sheets]
-
-
-def _samples(sheet: Sheet, settings: LogSettings, report: Report) -> Samples:
-    roles: dict[str, list[Series]] = {}
-    for reference, group in sheet.series.items():
+def samples_of(recording: ParsedTable, settings: LogSettings, report: Report) -> Samples:
+    """A recording's columns by role, with the attitude and the rate in koopnet's conventions."""
+    roles: dict[str, list[ParsedColumn]] = {}
+    for reference, group in recording.series.items():
         roles.setdefault(reference.role, []).extend(group)
     values, labels, units = {}, {}, {}
     for role, group in roles.items():
@@ -66,12 +57,12 @@ def _samples(sheet: Sheet, settings: LogSettings, report: Report) -> Samples:
         least, most = _SIZES.get(role, (1, len(group)))
         if not least <= len(group) <= most:
             raise DataError(
-                f"--{role} takes {'up to ' * (least < most)}{most} columns; in {sheet.name} it names "
+                f"--{role} takes {'up to ' * (least < most)}{most} columns; in {recording.name} it names "
                 f"{len(group)}: {', '.join(names):.300}. Name them one by one, or use --state."
             )
         for series in group:
             if np.isnan(series.values).all():
-                raise DataError(f'Column "{series.label}" of {sheet.name} has no values. Leave it out.')
+                raise DataError(f'Column "{series.label}" of {recording.name} has no values. Leave it out.')
         key = "attitude" if role in ("quaternion", "euler") else role
         values[key] = np.stack([series.values for series in group], -1)
         converted = role in _SIZES and any(series.converted for series in group)
@@ -81,31 +72,40 @@ def _samples(sheet: Sheet, settings: LogSettings, report: Report) -> Samples:
         names = tuple(series.label for series in roles["euler"])
         values["attitude"], labels["attitude"] = _from_angles(values["attitude"], names, settings), ()
         units["attitude"] = ("",) * 4
-        report.add(sheet.name, "Converted Euler angles to quaternions")
+        report.add(recording.name, "Converted Euler angles to quaternions")
     elif "quaternion" in roles:
         _check_names(labels["attitude"], report)
-        values["attitude"] = _unit_quaternions(values["attitude"], labels["attitude"], sheet.name, report)
+        values["attitude"] = _unit_quaternions(values["attitude"], labels["attitude"], recording.name, report)
     if "attitude" in values:
         q = torch.from_numpy(values["attitude"])
         if settings.attitude_direction == "reference-to-body":
             q = quaternion.conjugate(q)
             values["attitude"], labels["attitude"] = q.numpy(), ()
-            report.add(sheet.name, "Inverted the attitude, to body-to-reference")
+            report.add(recording.name, "Inverted the attitude, to body-to-reference")
         if settings.rate_frame == "reference" and "rate" in values:
             rate = quaternion.rotate(quaternion.conjugate(q), torch.from_numpy(values["rate"]))
             if rate.isnan().any(-1).sum() > np.isnan(values["rate"]).any(-1).sum() + len(rate) / 4:
                 raise DataError(
-                    f"In {sheet.name} most rates have no attitude in their row, so they cannot be turned "
+                    f"In {recording.name} most rates have no attitude in their row, so they cannot be turned "
                     "into the body frame. Put both on the same times."
                 )
             values["rate"], labels["rate"] = rate.numpy(), ()
-            report.add(sheet.name, "Turned the rate into the body frame")
+            report.add(recording.name, "Turned the rate into the body frame")
     elif settings.rate_frame == "reference" and "rate" in values:
         raise DataError(
             "A rate in the reference frame needs the attitude. Name it, or name the rate as --state."
         )
     values = {key: values[key] for key in _ORDER if key in values}
-    return Samples(sheet.name, sheet.times.start, sheet.times.t, sheet.stamps, values, labels, units, report)
+    return Samples(
+        recording.name,
+        recording.times.start,
+        recording.times.t,
+        recording.stamps,
+        values,
+        labels,
+        units,
+        report,
+    )
 
 
 def _from_angles(angles: np.ndarray, names: Sequence[str], settings: LogSettings) -> np.ndarray:
@@ -131,7 +131,7 @@ def _check_names(names: Sequence[str], report: Report) -> None:
         scalars = [names[3]]
     if len(scalars) == 1 and scalars[0] != names[0]:
         others = ",".join(name for name in names if name != scalars[0])
-        report.doubt(
+        report.warn(
             f'--quaternion takes the scalar first, and "{scalars[0]}" looks like the scalar. If it is, pass '
             f"--quaternion {scalars[0]},{others}, whatever the order in the file."
         )

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Sequence
 from itertools import accumulate
 
-from koopnet.data.cells import plain
-from koopnet.data.formats.fields import SPACES, is_comment, kind, split, uncommented
-from koopnet.data.table import Column
-from koopnet.data.times import names_times
-from koopnet.data.units import split_heading, stated, to_si, unlabelled
+from koopnet.data.logs.formats.fields import SPACES, cell_kind, is_comment, split, uncommented
+from koopnet.data.logs.formats.table import Column
+from koopnet.data.logs.notation.cells import tidy
+from koopnet.data.logs.notation.dates import names_times
+from koopnet.data.logs.notation.units import split_heading, stated, to_si, unlabelled
 
 _OTHER_UNITS = re.compile(r"-|%|1|n/a|[Uu]nits?|[mkµ]?([VANWTg]|Nm|Hz|Pa)|°[CF]|bar|psi|counts?|UTC|.*/s.?")
 _TYPE = re.compile(r"(u?int|float)\d*(_t)?|double|single|long|bool|str|string|datetime64.*", re.IGNORECASE)
@@ -36,7 +36,7 @@ def heading_cells(line: str, separator: str) -> list[str]:
 
 def is_wordy(cells: Sequence[str]) -> bool:
     """Whether a line has more words than values."""
-    kinds = [kind(cell) for cell in cells if cell]
+    kinds = [cell_kind(cell) for cell in cells if cell]
     named = "t" in kinds or "x" in cells or "X" in cells or "-" in cells
     return named and 2 * sum(letter in "nd" for letter in kinds) < len(kinds)
 
@@ -93,7 +93,7 @@ def headings(rows: Sequence[Sequence[str]], width: int) -> list[Column]:
         if not name:
             name, group = above[index] or str(index + 1), ""
         (bare, own_unit), (group, group_unit) = split_heading(name), split_heading(group)
-        aliases = [bare, plain(name).partition(" - ")[0], under, split_heading(above[index])[0]]
+        aliases = [bare, tidy(name).partition(" - ")[0], under, split_heading(above[index])[0]]
         aliases += [f"{group}{joint}{bare}" for joint in " _." if group]
         aliases += [f"{bare}{joint}{under}" for joint in " _." if under]
         shown = f"{group} {name}" if group and repeats[name] > 1 else name

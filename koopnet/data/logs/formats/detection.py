@@ -1,18 +1,18 @@
-"""One reader per file format. A file is recognised by its content, not by its name."""
+"""Choosing the reader for a file, by its content rather than its name."""
 
 import re
 from pathlib import Path
 
-from koopnet.data.formats.aem import is_aem, read_aem
-from koopnet.data.formats.delimited import read_delimited
-from koopnet.data.formats.mat import is_mat, read_mat
-from koopnet.data.formats.npz import read_npz
-from koopnet.data.formats.parquet import read_parquet
-from koopnet.data.formats.text import read_lines
-from koopnet.data.formats.tum import as_tum
-from koopnet.data.limits import check_limit
-from koopnet.data.settings import LogSettings
-from koopnet.data.table import Table
+from koopnet.data.logs.formats.aem import is_aem, read_aem
+from koopnet.data.logs.formats.delimited import read_delimited
+from koopnet.data.logs.formats.mat import is_mat, read_mat
+from koopnet.data.logs.formats.npz import read_npz
+from koopnet.data.logs.formats.parquet import read_parquet
+from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.formats.text import read_lines
+from koopnet.data.logs.formats.tum import as_tum
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".tum", ".aem", ".mat", ".npz", ".parquet", ".pq")

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from koopnet.data.limits import LIMITS, check_limit
-from koopnet.data.table import Column, Table
-from koopnet.data.times import names_times
-from koopnet.data.units import split_heading
+from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.limits import LIMITS, check_limit
+from koopnet.data.logs.notation.dates import names_times
+from koopnet.data.logs.notation.units import split_heading
 from koopnet.errors import DataError
 
 Variables = Mapping[str, Any]
@@ -41,7 +41,7 @@ def _walk(
     stacked = {n for n, a in arrays.items() if a.size and a.ndim in (2, 3) and len(a) in counts}
     series = {n: a for n, a in arrays.items() if a.size > 1 and a.ndim <= 2 and n not in stacked}
     if series:
-        yield _table(path, part, _upright(series, clocks), clocks, constants)
+        yield _table(path, part, _time_down_rows(series, clocks), clocks, constants)
     vectors = {name: array.reshape(-1, 1) for name, array in series.items() if array.size == max(array.shape)}
     clocks = dict([*clocks.items(), *vectors.items()][-_MOST_CLOCKS:])
 
@@ -68,7 +68,7 @@ def _walk(
                 yield from _walk(path, f"{part}[{index}]", episode, clocks, constants)
 
 
-def _upright(series: Variables, clocks: Variables) -> Variables:
+def _time_down_rows(series: Variables, clocks: Variables) -> Variables:
     """Arrays with time down their rows: the axis as long as the times, or else the longer one."""
     lengths = [array.size for name, array in {**clocks, **series}.items() if names_times(name)]
     upright = {}

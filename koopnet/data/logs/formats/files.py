@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from koopnet._files import PathLike
-from koopnet.data.formats import SUFFIXES, read_tables
-from koopnet.data.limits import check_limit
-from koopnet.data.report import Report
-from koopnet.data.settings import LogSettings
-from koopnet.data.table import Table
+from koopnet.data.logs.formats.detection import SUFFIXES, read_tables
+from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
 _NOT_LOGS = re.compile(r"[.~]|(readme|licen[cs]e|notice|copying|changelog)\b", re.IGNORECASE)
@@ -39,7 +39,7 @@ def find_tables(paths: PathLike | Iterable[PathLike], settings: LogSettings, rep
     if not tables:
         raise failures[0]
     for each in failures:
-        report.doubt(f"Passed over a file. {each}")
+        report.warn(f"Passed over a file. {each}")
     if settings.columns and all(table.lines is None or table.part for table in tables):
         raise DataError("--columns names the columns of delimited text, and no log is that. Drop it.")
     return _chosen(tables, settings.part) if settings.part else tables

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from koopnet.data.cells import among, to_numbers
-from koopnet.data.columns import Reference, fold, listing, time_columns
-from koopnet.data.report import Report
-from koopnet.data.settings import LogSettings
-from koopnet.data.table import Column, Table
-from koopnet.data.times import Times, epoch_unit, from_numbers, from_stamps, holds_stamps
-from koopnet.data.units import ROLE_UNITS, split_heading, to_si, unit_in_name
+from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.notation.units import ROLE_UNITS, split_heading, to_si, unit_in_name
+from koopnet.data.logs.parsing.columns import WantedColumn, listing, name_key, time_columns
+from koopnet.data.logs.parsing.numbers import equals_any, to_numbers
+from koopnet.data.logs.parsing.times import Times, epoch_unit, from_numbers, from_stamps, holds_stamps
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
 _RATE_NAMES = ("sampling_rate", "sample_rate", "fs")
@@ -21,7 +21,7 @@ _SENTINELS = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999
 _SPREADSHEET_DAYS = (36526, 73050)  # the years 2000 to 2100
 
 
-class Series(NamedTuple):
+class ParsedColumn(NamedTuple):
     """One column, with its unit as it now is and whether that is the file's."""
 
     label: str
@@ -31,19 +31,19 @@ class Series(NamedTuple):
 
 
 @dataclass
-class Sheet:
+class ParsedTable:
     """Columns on one clock. `stamps` are the times as the file writes them."""
 
     name: str
     tables: list[Table]
     times: Times
     stamps: np.ndarray
-    series: dict[Reference, list[Series]]
+    series: dict[WantedColumn, list[ParsedColumn]]
 
 
-def load_sheet(
-    table: Table, name: str, found: Mapping[Reference, list[int]], settings: LogSettings, report: Report
-) -> Sheet:
+def parse_table(
+    table: Table, name: str, found: Mapping[WantedColumn, list[int]], settings: LogSettings, report: Report
+) -> ParsedTable:
     """The columns that `found` gives for each reference, and their times."""
     indices = [index for group in found.values() for index in group]
     if len(set(indices)) < len(indices):
@@ -62,8 +62,8 @@ def load_sheet(
     for remark, count in table.remarks.items():
         report.add(name, remark, count)
 
-    reader = _Reader(table, name, settings, report)
-    series: dict[Reference, list[Series]] = {}
+    reader = _ColumnParser(table, name, settings, report)
+    series: dict[WantedColumn, list[ParsedColumn]] = {}
     for reference, group in found.items():
         series[reference] = [reader.series(reference, i, cells[i], rows, len(group)) for i in group]
     if clock:
@@ -75,7 +75,7 @@ def load_sheet(
     else:
         times = Times(0.0, np.arange(rows) * reader.step(found))
         stamps = times.t
-    return Sheet(name, [table], times, stamps, series)
+    return ParsedTable(name, [table], times, stamps, series)
 
 
 def _side_by_side(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -85,11 +85,11 @@ def _side_by_side(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def unit_keys(role: str, column: Column, reference: str = "") -> list[str]:
     """The keys of `units` that cover a column, the most particular first."""
     names = (reference, column.name, *column.aliases, *column.array, role)
-    return [fold(name) for name in names if name]
+    return [name_key(name) for name in names if name]
 
 
 @dataclass
-class _Reader:
+class _ColumnParser:
     table: Table
     name: str
     settings: LogSettings
@@ -103,7 +103,7 @@ class _Reader:
         if unit and column.unit and (to_si(unit) or unit) != (to_si(column.unit) or column.unit):
             self.report.add(self.name, f'Took {column.name} in "{unit}", as its cells say against its header')
         unit = unit or column.unit
-        declared = {fold(name): each for name, each in self.settings.units.items()}
+        declared = {name_key(name): each for name, each in self.settings.units.items()}
         given = next((declared[each] for each in unit_keys(role, column, key) if each in declared), "")
         if not unit and role in ROLE_UNITS and (unit := unit_in_name(column.name, ROLE_UNITS[role])) == "cm":
             if not given:
@@ -113,7 +113,7 @@ class _Reader:
                 )
             unit = given
         if given and to_si(unit) not in (None, to_si(given)):
-            self.report.doubt(
+            self.report.warn(
                 f"{self.table} gives the {role} in {unit}, but --units says {given}, which is used."
             )
         unit = given or unit
@@ -134,12 +134,14 @@ class _Reader:
             )
         return known[0]
 
-    def series(self, reference: Reference, index: int, cells: np.ndarray, rows: int, width: int) -> Series:
+    def series(
+        self, reference: WantedColumn, index: int, cells: np.ndarray, rows: int, width: int
+    ) -> ParsedColumn:
         column, role = self.table.columns[index], reference.role
         label = str(reference) + (f"[{column.name.rpartition('[')[2]}" if width > 1 else "")
         if role == "episode":
             _, first, codes = np.unique(cells.astype(str), return_index=True, return_inverse=True)
-            return Series(label, first[codes].astype(float), "", False)
+            return ParsedColumn(label, first[codes].astype(float), "", False)
         values, unit = self._numbers(role, column, cells, str(reference))
         values = np.append(values, np.full(rows - len(values), np.nan))
         self._check_sentinels(label, values)
@@ -163,13 +165,13 @@ class _Reader:
                 f"{self.table.locate(int(huge.argmax()), column.name)} holds {cells[huge.argmax()]}, which "
                 "is too large to be a measurement. Correct it, or pass it to --missing."
             )
-        return Series(label, values, si, size != 1)
+        return ParsedColumn(label, values, si, size != 1)
 
     def _check_sentinels(self, label: str, values: np.ndarray) -> None:
-        marked = among(values, _SENTINELS)
+        marked = equals_any(values, _SENTINELS)
         others = np.abs(values[~marked & ~np.isnan(values)])
         if marked.any() and others.size and 3 * others.max() < abs(value := values[marked][0]):
-            self.report.doubt(
+            self.report.warn(
                 f'Column "{label}" of {self.table} holds {value:g}, far from its other values. If that means '
                 f"no value, pass --missing={value:g}."
             )
@@ -226,18 +228,20 @@ class _Reader:
                 self.name, "Took whole-number times as seconds; if they are not, pass --units time=ms"
             )
 
-    def step(self, found: Mapping[Reference, list[int]]) -> float:
+    def step(self, found: Mapping[WantedColumn, list[int]]) -> float:
         """The seconds between the rows of a table without times."""
-        rate, constants = self.settings.sample_rate, {fold(k): v for k, v in self.table.constants.items()}
-        if rate is None and (rate := next((name for name in _RATE_NAMES if fold(name) in constants), None)):
+        rate, constants = self.settings.sample_rate, {name_key(k): v for k, v in self.table.constants.items()}
+        if rate is None and (
+            rate := next((name for name in _RATE_NAMES if name_key(name) in constants), None)
+        ):
             self.report.add(self.name, f'Took the sample rate from "{rate}"')
         if isinstance(rate, str):
-            if not 1e-12 < constants.get(fold(rate), 0) < 1e15:
+            if not 1e-12 < constants.get(name_key(rate), 0) < 1e15:
                 raise DataError(
                     f'{self.table} has no positive number "{rate}". Give --sample-rate in Hz, or one of its '
                     f"single numbers: {', '.join(self.table.constants) or 'it has none':.300}."
                 )
-            rate = constants[fold(rate)]
+            rate = constants[name_key(rate)]
         if rate is not None:
             return 1 / rate
         if self.settings.dt is None and any(reference.role in _NEEDS_SECONDS for reference in found):

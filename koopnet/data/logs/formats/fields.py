@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
-from koopnet.data.cells import SPREADSHEET_ERROR, TRUTHS, is_placeholder, plain, quantity
-from koopnet.data.limits import check_limit
-from koopnet.data.times import stamp
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.notation.cells import SPREADSHEET_ERROR, TRUTHS, is_placeholder, match_quantity, tidy
+from koopnet.data.logs.notation.dates import match_stamp
 
 SPACES = " "
 _SEPARATORS = (",", ";", "\t", "|", SPACES)
@@ -56,16 +56,16 @@ def split(line: str, separator: str) -> list[str]:
 
 
 @lru_cache(maxsize=4096)
-def kind(cell: str) -> str:
+def cell_kind(cell: str) -> str:
     """One letter for a cell: n for a number, d for a date or time, e for empty, t for other text."""
-    cell = plain(cell)
+    cell = tidy(cell)
     if is_placeholder(cell):
         return "e"
-    if stamp(cell):
+    if match_stamp(cell):
         return "d"
     if "." in cell:  # an accountant's (1.5) or 1.5- is refused later, but is no heading
         cell = cell.strip("()").removesuffix("-")
-    return "n" if quantity(cell) or cell.lower() in TRUTHS else "t"
+    return "n" if match_quantity(cell) or cell.lower() in TRUTHS else "t"
 
 
 def find_separator(path: Path, sample: Sequence[str]) -> str:
@@ -76,11 +76,11 @@ def find_separator(path: Path, sample: Sequence[str]) -> str:
         rows = [split(line[:2000], separator) for line in sample]
         if all(len(row) < 2 for row in rows):
             return -1
-        values = sum(len("".join(cell.split())) + 1 for row in rows for cell in row if kind(cell) != "t")
+        values = sum(len("".join(cell.split())) + 1 for row in rows for cell in row if cell_kind(cell) != "t")
         if separator != SPACES:
             return values
         # Blanks also stand inside cells, so they must do clearly better, and leave no separator unused.
-        unused = sum(any(re.search("[,;|]", cell) and kind(cell) == "t" for cell in row) for row in rows)
+        unused = sum(any(re.search("[,;|]", cell) and cell_kind(cell) == "t" for cell in row) for row in rows)
         return 0 if 2 * unused > len(rows) else values - sum(map(len, rows))
 
     return max(_SEPARATORS, key=score)

@@ -6,21 +6,27 @@ from pathlib import Path
 
 import numpy as np
 
-from koopnet.data.columns import Reference, absent, fold, references, time_columns
-from koopnet.data.files import may_be_prose
-from koopnet.data.limits import check_limit
-from koopnet.data.report import Report
-from koopnet.data.settings import LogSettings
-from koopnet.data.sheets import Sheet, load_sheet, unit_keys
-from koopnet.data.table import Table
-from koopnet.data.times import Times
+from koopnet.data.logs.formats.files import may_be_prose
+from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.parsing.columns import (
+    WantedColumn,
+    missing_column_error,
+    name_key,
+    references,
+    time_columns,
+)
+from koopnet.data.logs.parsing.tables import ParsedTable, parse_table, unit_keys
+from koopnet.data.logs.parsing.times import Times
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
-Found = Mapping[Table, Mapping[Reference, list[int]]]
+Found = Mapping[Table, Mapping[WantedColumn, list[int]]]
 
 
-def recordings(tables: Sequence[Table], settings: LogSettings, report: Report) -> list[Sheet]:
-    """A sheet with every wanted column for each recording.
+def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Report) -> list[ParsedTable]:
+    """One table with every wanted column for each recording.
 
     A table that has them all is a recording. The others are joined with those that cover the same time: in
     their own variable, file or folder where that completes them, and otherwise wherever they are.
@@ -29,37 +35,37 @@ def recordings(tables: Sequence[Table], settings: LogSettings, report: Report) -
     found = {table: {each: at for each in wanted if (at := each.find(table))} for table in tables}
     for reference in wanted:
         if not any(reference in columns for columns in found.values()):
-            raise absent(reference, tables)
+            raise missing_column_error(reference, tables)
     root = Path(os.path.commonpath([table.path.absolute().parent for table in tables]))
     used = {table.path for table in tables if found[table]}
     joins = any(0 < len(columns) < len(wanted) for columns in found.values())
     for table in (table for table in tables if table.path not in used):
         if (table.given and not joins) or (table.hint and (table.given or not may_be_prose(table.path))):
-            raise absent(wanted[0], [table])
+            raise missing_column_error(wanted[0], [table])
         report.add(_name(table, root), "Passed over what has none of the named columns")
     found = {table: columns for table, columns in found.items() if columns}
     _check_choices(found, settings)
 
-    sheets = [load_sheet(table, _name(table, root), found[table], settings, report) for table in found]
-    whole = [sheet for sheet in sheets if len(sheet.series) == len(wanted)]
-    rest = [sheet for sheet in sheets if len(sheet.series) < len(wanted)]
+    parsed = [parse_table(table, _name(table, root), found[table], settings, report) for table in found]
+    whole = [member for member in parsed if len(member.series) == len(wanted)]
+    rest = [member for member in parsed if len(member.series) < len(wanted)]
     for level in range(4):
-        groups: dict[object, list[Sheet]] = {}
-        for sheet in rest:
-            path, part = sheet.tables[0].path.absolute(), sheet.tables[0].part
+        groups: dict[object, list[ParsedTable]] = {}
+        for member in rest:
+            path, part = member.tables[0].path.absolute(), member.tables[0].part
             groups.setdefault(((path, part.partition(".")[0]), path, path.parent, None)[level], []).append(
-                sheet
+                member
             )
         rest = []
         for group in (each for near in groups.values() for each in _concurrent(near)):
-            if len({reference for sheet in group for reference in sheet.series}) == len(wanted):
-                whole.append(_join(group, _joint_name(group, sheets, root), wanted, report))
+            if len({reference for member in group for reference in member.series}) == len(wanted):
+                whole.append(_join(group, _joint_name(group, parsed, root), wanted, report))
             else:
                 rest += group
     if rest:
         raise _incomplete(rest, wanted)
     order = {table: index for index, table in enumerate(tables)}
-    return sorted(whole, key=lambda sheet: min(map(order.__getitem__, sheet.tables)))
+    return sorted(whole, key=lambda member: min(map(order.__getitem__, member.tables)))
 
 
 def _name(table: Table, root: Path) -> str:
@@ -89,36 +95,36 @@ def _check_choices(found: Found, settings: LogSettings) -> None:
             keys.update(key for index in clock for key in unit_keys("", table.columns[index]))
             for each, at in columns.items():
                 keys.update(key for i in at for key in unit_keys(each.role, table.columns[i], str(each)))
-        if unused := [key for key in settings.units if fold(key) not in keys]:
+        if unused := [key for key in settings.units if name_key(key) not in keys]:
             raise DataError(
                 f'--units names "{unused[0]}", which is not a role or a column in use. Correct it.'
             )
 
 
-def _span(sheet: Sheet) -> tuple[float, float]:
-    return sheet.times.start + np.nanmin(sheet.times.t), sheet.times.start + np.nanmax(sheet.times.t)
+def _span(member: ParsedTable) -> tuple[float, float]:
+    return member.times.start + np.nanmin(member.times.t), member.times.start + np.nanmax(member.times.t)
 
 
-def _concurrent(sheets: Sequence[Sheet]) -> list[list[Sheet]]:
+def _concurrent(parsed: Sequence[ParsedTable]) -> list[list[ParsedTable]]:
     """Groups whose times overlap."""
-    groups: list[list[Sheet]] = []
+    groups: list[list[ParsedTable]] = []
     end = -np.inf
-    for sheet in sorted(sheets, key=_span):
-        if _span(sheet)[0] > end:
+    for member in sorted(parsed, key=_span):
+        if _span(member)[0] > end:
             groups.append([])
-        groups[-1].append(sheet)
-        end = max(end, _span(sheet)[1])
+        groups[-1].append(member)
+        end = max(end, _span(member)[1])
     return groups
 
 
-def _incomplete(sheets: Sequence[Sheet], wanted: Sequence[Reference]) -> DataError:
-    group = _concurrent(sheets)[0]
-    lacking = next(each for each in wanted if not any(each in sheet.series for sheet in group))
-    error = absent(lacking, [sheet.tables[0] for sheet in group])
-    if other := next((sheet for sheet in sheets if lacking in sheet.series), None):
+def _incomplete(parsed: Sequence[ParsedTable], wanted: Sequence[WantedColumn]) -> DataError:
+    group = _concurrent(parsed)[0]
+    lacking = next(each for each in wanted if not any(each in member.series for member in group))
+    error = missing_column_error(lacking, [member.tables[0] for member in group])
+    if other := next((member for member in parsed if lacking in member.series), None):
         spans = [
-            f"{sheet.name} runs from {_span(sheet)[0]:.15g} to {_span(sheet)[1]:.15g} s"
-            for sheet in (group[0], other)
+            f"{member.name} runs from {_span(member)[0]:.15g} to {_span(member)[1]:.15g} s"
+            for member in (group[0], other)
         ]
         return DataError(
             f"{error}\n{other.name} has it, but cannot be joined, as the times do not overlap: "
@@ -127,64 +133,68 @@ def _incomplete(sheets: Sequence[Sheet], wanted: Sequence[Reference]) -> DataErr
     return error
 
 
-def _joint_name(group: Sequence[Sheet], sheets: Sequence[Sheet], root: Path) -> str:
+def _joint_name(group: Sequence[ParsedTable], parsed: Sequence[ParsedTable], root: Path) -> str:
     """The file or folder that holds just this group, or else its first member."""
     path = group[0].tables[0].path.absolute()
     for place in (path, path.parent):
-        inside = [sheet for sheet in sheets if sheet.tables[0].path.absolute().is_relative_to(place)]
-        if {sheet.name for sheet in inside} == {sheet.name for sheet in group}:
+        inside = [member for member in parsed if member.tables[0].path.absolute().is_relative_to(place)]
+        if {member.name for member in inside} == {member.name for member in group}:
             return place.name if place == root else place.relative_to(root).as_posix()
     return f"{group[0].name} (+{len(group) - 1})"
 
 
-def _join(sheets: Sequence[Sheet], name: str, wanted: Sequence[Reference], report: Report) -> Sheet:
-    """A row for every time in any sheet. The k-th rows with one time go together."""
+def _join(
+    parsed: Sequence[ParsedTable], name: str, wanted: Sequence[WantedColumn], report: Report
+) -> ParsedTable:
+    """A row for every time in any member of a group. The k-th rows with one time go together."""
     for reference in wanted:
-        holders = [sheet for sheet in sheets if reference in sheet.series]
+        holders = [member for member in parsed if reference in member.series]
         if reference.role == "episode":
             raise DataError("--episode needs every column in one table. Merge the files, or drop it.")
         if len(holders) > 1:
             raise DataError(
-                f'"{reference}" is a column of {", ".join(sheet.name for sheet in holders):.600}, which '
+                f'"{reference}" is a column of {", ".join(member.name for member in holders):.600}, which '
                 f"cover the same time. Put part of the right file's name before it, as in --{reference.role} "
-                f"{_telling_word(holders)}:{reference.name}; or put each recording's files in their own "
-                "folder."
+                f"{_distinguishing_word(holders)}:{reference.name}; or put each recording's files in their "
+                "own folder."
             )
-    start = min(sheet.times.start for sheet in sheets)
+    start = min(member.times.start for member in parsed)
     keys = []
-    for sheet in sheets:
+    for member in parsed:
         # Differences of large origins are exact only to a microsecond.
-        t = np.round(sheet.times.t + round(sheet.times.start - start, 6 if abs(start) > 1e6 else 9), 9)
+        t = np.round(member.times.t + round(member.times.start - start, 6 if abs(start) > 1e6 else 9), 9)
         known = t[~np.isnan(t)]
         if (np.diff(known) < -np.ptp(known) / 2).any() and len(np.unique(known)) < 0.9 * len(known):
             raise DataError(
-                f"The clock of {sheet.name} restarts, so it cannot be joined on time. Split it there."
+                f"The clock of {member.name} restarts, so it cannot be joined on time. Split it there."
             )
         order = np.argsort(t, kind="stable")[: len(known)]
         keys.append((order, t[order] + 1j * (np.arange(len(order)) - np.searchsorted(t[order], t[order]))))
-        report.add(sheet.name, "Dropped {n} rows without a time", len(t) - len(known))
+        report.add(member.name, "Dropped {n} rows without a time", len(t) - len(known))
     rows = np.unique(np.concatenate([key for _, key in keys]))
     check_limit(
-        sheets[0].name, len(rows) * sum(len(each) for s in sheets for each in s.series.values()), "values"
+        parsed[0].name, len(rows) * sum(len(each) for s in parsed for each in s.series.values()), "values"
     )
 
     stamps, series = np.empty(len(rows), object), {}
-    for sheet, (order, key) in zip(sheets, keys, strict=True):
+    for member, (order, key) in zip(parsed, keys, strict=True):
         places = np.searchsorted(rows, key)
         stamps[places] = (
-            sheet.stamps[order].astype(str) if sheet.stamps.dtype.kind in "mM" else sheet.stamps[order]
+            member.stamps[order].astype(str) if member.stamps.dtype.kind in "mM" else member.stamps[order]
         )
-        for reference, group in sheet.series.items():
+        for reference, group in member.series.items():
             spread = np.full((len(group), len(rows)), np.nan)
             spread[:, places] = [each.values[order] for each in group]
             series[reference] = [each._replace(values=v) for each, v in zip(group, spread, strict=True)]
-    tables = [sheet.tables[0] for sheet in sheets]
+    tables = [member.tables[0] for member in parsed]
     report.add(name, "Joined {n} tables on time", len(tables))
-    return Sheet(name, tables, Times(start, rows.real), stamps, {each: series[each] for each in wanted})
+    return ParsedTable(name, tables, Times(start, rows.real), stamps, {each: series[each] for each in wanted})
 
 
-def _telling_word(sheets: Sequence[Sheet]) -> str:
-    """A word of the first sheet's name that the others lack."""
-    first, *others = (f"{sheet.tables[0].path.name} {sheet.tables[0].part}" for sheet in sheets)
+def _distinguishing_word(parsed: Sequence[ParsedTable]) -> str:
+    """A word of the first member's name that the others lack."""
+    first, *others = (f"{member.tables[0].path.name} {member.tables[0].part}" for member in parsed)
     words = "".join(letter if letter.isalnum() else " " for letter in first).split()
-    return next((word for word in words if all(fold(word) not in fold(name) for name in others)), "NAME")
+    return next(
+        (word for word in words if all(name_key(word) not in name_key(name) for name in others)), "NAME"
+    )

@@ -7,8 +7,8 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from koopnet.data.report import Report
-from koopnet.data.settings import LogSettings
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.data.trajectories import Trajectories
 from koopnet.geometry import quaternion
 
@@ -24,7 +24,7 @@ _OTHER = {
     "reference-to-body": "body-to-reference",
 }
 
-Guess = tuple[list[str], Tensor, Tensor]
+Hypothesis = tuple[list[str], Tensor, Tensor]
 """Changes to the settings; and under them, what changed over each window (W, k) and what should have."""
 
 
@@ -39,18 +39,18 @@ def check_conventions(
     if "attitude" in parts and "rate" in parts:
         x = _windows(data, lambda x: _turn(x["attitude"]), 0.2)
         if x and _is_aliased(x, dt):
-            report.doubt(
+            report.warn(
                 f"The body makes over half a turn in a step of {dt:g} s, so an attitude between two samples, "
                 "and a model of the attitude, may turn the wrong way. Use a faster log or a shorter --dt."
             )
-        elif x and (verdict := _verdict(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
-            report.doubt(f"The attitude and the rates disagree: {verdict}")
+        elif x and (verdict := _disagreement(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
+            report.warn(f"The attitude and the rates disagree: {verdict}")
     if "position" in parts and "velocity" in parts:
         x = _windows(data, lambda x: x["position"][:, -1] - x["position"][:, 0], math.inf)
         if x and x["position"].shape == x["velocity"].shape:
             guesses = list(_velocity_guesses(x, dt, settings))
-            if guesses and (verdict := _verdict(iter(guesses), _LEAST_MOVE, "velocity")):
-                report.doubt(f"The position and the velocity disagree: {verdict}")
+            if guesses and (verdict := _disagreement(iter(guesses), _LEAST_MOVE, "velocity")):
+                report.warn(f"The position and the velocity disagree: {verdict}")
 
 
 def _windows(
@@ -85,7 +85,7 @@ def _is_aliased(x: dict[str, Tensor], dt: float) -> bool:
 
 def _rate_guesses(
     x: dict[str, Tensor], dt: float, names: Sequence[str], settings: LogSettings
-) -> Iterator[Guess]:
+) -> Iterator[Hypothesis]:
     """The declared conventions first, then the others."""
     inverted = settings.attitude_direction == "reference-to-body"
     logged = quaternion.conjugate(x["attitude"]) if inverted else x["attitude"]
@@ -101,7 +101,7 @@ def _rate_guesses(
         yield flags, _turn(q), torch.trapezoid(body_rate, dx=dt, dim=1)
 
 
-def _velocity_guesses(x: dict[str, Tensor], dt: float, settings: LogSettings) -> Iterator[Guess]:
+def _velocity_guesses(x: dict[str, Tensor], dt: float, settings: LogSettings) -> Iterator[Hypothesis]:
     moved, velocity = x["position"][:, -1] - x["position"][:, 0], x["velocity"]
     frames = {"reference": velocity}
     if "attitude" in x and velocity.shape[-1] == 3:
@@ -116,7 +116,7 @@ def _velocity_guesses(x: dict[str, Tensor], dt: float, settings: LogSettings) ->
         yield [flag], moved, torch.trapezoid(other, dx=dt, dim=1)
 
 
-def _verdict(guesses: Iterator[Guess], least: float, role: str) -> str:
+def _disagreement(guesses: Iterator[Hypothesis], least: float, role: str) -> str:
     """Nothing if the first guess holds or there is too little motion to tell; else what would hold."""
     first = next(guesses)
     size = first[1].norm(dim=-1)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from koopnet.data import segments
-from koopnet.data.channels import Channel
-from koopnet.data.limits import check_limit
-from koopnet.data.samples import Samples
+from koopnet.data.logs.cleaning.channels import Channel
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.parsing.samples import Samples
 
 _JITTER = 0.02  # the part of a step by which times may be off and still count as even
 
@@ -68,11 +68,15 @@ def episodes_of(
             note(samples.name, "Dropped {n} samples that stand alone between gaps or jumps", len(span))
             continue
         later = _later_times(times[-1], end, row_times, inputs, dt, slack) if forecast else times[-1:]
-        note(samples.name, "Filled {n} samples that had no states, by interpolation", _unseen(states, times))
+        note(
+            samples.name,
+            "Filled {n} samples that had no states, by interpolation",
+            _count_in_holes(states, times),
+        )
         note(
             samples.name,
             "Filled {n} samples that had no inputs, with the last ones",
-            _unseen(inputs, times[:-1]),
+            _count_in_holes(inputs, times[:-1]),
         )
         x = np.concatenate([channel.at(times, slack) for channel in states], -1)
         measured = np.all([_distances(channel, times) <= 0.1 * dt for channel in states], 0)
@@ -100,7 +104,7 @@ def _distances(channel: Channel, times: np.ndarray) -> np.ndarray:
     return np.minimum(times - channel.t[before.clip(0)], channel.t[after] - times)
 
 
-def _unseen(channels: Sequence[Channel], times: np.ndarray) -> int:
+def _count_in_holes(channels: Sequence[Channel], times: np.ndarray) -> int:
     """How many times lie in a hole of some channel."""
     return int(np.any([_distances(channel, times) > 0.7 * channel.step for channel in channels], 0).sum())
 

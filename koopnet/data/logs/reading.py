@@ -6,14 +6,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from koopnet._files import PathLike
-from koopnet.data.channels import Channel, channels_of, mark_breaks
-from koopnet.data.consistency import check_conventions
-from koopnet.data.limits import check_limit
-from koopnet.data.ordering import ordered_rows, usual_step
-from koopnet.data.report import Report
-from koopnet.data.resampling import episodes_of, slowest_state
-from koopnet.data.samples import Samples, read_samples
-from koopnet.data.settings import LogSettings
+from koopnet.data.logs.cleaning.channels import Channel, channels_of, mark_breaks
+from koopnet.data.logs.cleaning.consistency import check_conventions
+from koopnet.data.logs.cleaning.ordering import ordered_rows, usual_step
+from koopnet.data.logs.cleaning.resampling import episodes_of, slowest_state
+from koopnet.data.logs.formats.files import find_tables
+from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.parsing.joining import join_recordings
+from koopnet.data.logs.parsing.samples import Samples, samples_of
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.data.trajectories import Trajectories
 from koopnet.errors import DataError
 from koopnet.geometry import Part, Signature, StateLayout
@@ -55,6 +57,13 @@ class Log:
     report: Report
 
 
+def read_samples(paths: PathLike | Iterable[PathLike], settings: LogSettings) -> list[Samples]:
+    """The recordings in files or folders: each file, episode or segment, or each set of joined exports."""
+    report = Report()
+    parsed = join_recordings(find_tables(paths, settings, report), settings, report)
+    return [samples_of(recording, settings, report) for recording in parsed]
+
+
 def read_logs(
     paths: PathLike | Iterable[PathLike],
     settings: LogSettings,
@@ -88,7 +97,7 @@ def read_logs(
 
     episodes, origins, values = [], [], 0
     for samples, times, channels in stretches:
-        _settle_steps(channels, samples, times, dt, forecast)
+        _assign_missing_steps(channels, samples, times, dt, forecast)
         mark_breaks(channels, samples, dt, settings.max_gap)
         for episode in episodes_of(channels, samples, times, dt, settings.max_gap, forecast):
             values += episode.x.size + episode.u.size + episode.later_inputs.size
@@ -120,7 +129,7 @@ def _step(stretches: Sequence[list[Channel]], report: Report) -> float:
     return usual_step(steps)
 
 
-def _settle_steps(
+def _assign_missing_steps(
     channels: list[Channel], samples: Samples, times: np.ndarray, dt: float, forecast: bool
 ) -> None:
     """Give a step to each channel that shows none, or only shows how seldom a forecast is started."""
@@ -129,7 +138,7 @@ def _settle_steps(
         if np.isnan(channel.step) or (forecast and channel.key != "input" and channel.step > 1.5 * dt):
             channel.step = dt if np.isnan(row_step) else max(row_step, dt)
     if (step := slowest_state(channels).step) > 1.5 * dt:
-        samples.report.doubt(
+        samples.report.warn(
             f"{samples.name} has a state only every {step:g} s, so most samples at a step of {dt:g} s are "
             "interpolated, which flatters a model. Check the unit of time, or fit with a longer --dt."
         )

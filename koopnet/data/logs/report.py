@@ -4,7 +4,7 @@ from itertools import accumulate
 
 from koopnet.errors import warn
 
-_ROOM = 70  # characters for the names after a remark
+_NAMES_WIDTH = 70  # characters for the names after a remark
 
 
 class Report:
@@ -20,7 +20,7 @@ class Report:
             counts = self._remarks.setdefault(remark, {})
             counts[source] = counts.get(source, 0) + int(count)
 
-    def doubt(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         """Warn, once, that the data may not mean what the settings say."""
         if message not in self._warned:
             self._warned.add(message)
@@ -32,7 +32,9 @@ class Report:
         lines = []
         for remark, counts in self._remarks.items():
             sources = [source for source in counts if source]
-            named = max(1, sum(end <= _ROOM for end in accumulate(len(source) + 2 for source in sources)))
+            named = max(
+                1, sum(end <= _NAMES_WIDTH for end in accumulate(len(source) + 2 for source in sources))
+            )
             more = f" and {len(sources) - named} more" if len(sources) > named else ""
             where = f" ({', '.join(sources[:named])}{more})" if sources else ""
             lines.append(f"{remark.replace('{n}', f'{sum(counts.values()):,}')}{where}.")

@@ -1,0 +1,1 @@
+"""The third stage: from recordings to evenly sampled episodes."""

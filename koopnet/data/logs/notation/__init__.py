@@ -1,0 +1,1 @@
+"""How logs write numbers, dates, units and rotations. Every stage may use this."""

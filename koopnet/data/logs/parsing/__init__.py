@@ -1,0 +1,1 @@
+"""The second stage: from tables to recordings, row for row, in seconds and SI units."""
