@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import yaml
 from matplotlib.figure import Figure
@@ -14,13 +14,21 @@ from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeEl
 from torch import nn
 
 from koopnet._files import PathLike, write_atomically, write_json
+from koopnet._yaml import read_yaml
 from koopnet.checkpoint import save
 from koopnet.errors import ConfigError, OutputError
-from koopnet.experiments.config import Experiment, load_config
 from koopnet.report.board import Board
 from koopnet.report.figures import png
 
 _CONFIG = "config.yaml"
+
+
+class Config(Protocol):
+    """What a folder needs of an `Experiment`."""
+
+    seed: int
+
+    def model_dump(self, *, mode: str) -> dict[str, Any]: ...
 
 
 def check_name(name: str) -> None:
@@ -31,7 +39,7 @@ def check_name(name: str) -> None:
         )
 
 
-def check_claim(path: Path, config: Experiment, overwrite: bool, resume: bool) -> bool:
+def check_output_folder(path: Path, config: Config, overwrite: bool, resume: bool) -> bool:
     """Raise unless a run may write to `path`. Returns whether an earlier run is there."""
     if path.exists() and not path.is_dir():
         raise OutputError(f"{path} is a file. Name a folder for the results.")
@@ -45,9 +53,16 @@ def check_claim(path: Path, config: Experiment, overwrite: bool, resume: bool) -
             f"{path} holds an earlier run. Choose another folder, or pass one of --resume, to go on "
             "with it, and --overwrite, to move it aside."
         )
-    if resume and load_config(earlier).model_dump(mode="json") != config.model_dump(mode="json"):
+    if resume and not _same_config(earlier, config):
         raise OutputError(f"{path} was started with another config. Resume with {earlier} itself.")
     return True
+
+
+def _same_config(file: Path, config: Any) -> bool:
+    try:
+        return type(config)(**read_yaml(file)).model_dump(mode="json") == config.model_dump(mode="json")
+    except ConfigError:
+        return False
 
 
 class RunFolder:
@@ -63,7 +78,7 @@ class RunFolder:
     def __init__(
         self,
         path: PathLike,
-        config: Experiment,
+        config: Config,
         console: Console,
         overwrite: bool = False,
         resume: bool = False,
@@ -71,7 +86,7 @@ class RunFolder:
         self.path, self.config, self.console = Path(path), config, console
         self.facts: dict[str, Any] = {}
         self._boards: dict[str, Board] = {}
-        if check_claim(self.path, config, overwrite, resume) and overwrite:
+        if check_output_folder(self.path, config, overwrite, resume) and overwrite:
             self._move_aside()
         self.write(
             _CONFIG, yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)

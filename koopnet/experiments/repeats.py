@@ -11,7 +11,7 @@ from rich.console import Console
 from koopnet._files import PathLike, write_atomically
 from koopnet.errors import ConfigError
 from koopnet.experiments.config import Experiment, load_config
-from koopnet.experiments.folder import check_claim
+from koopnet.experiments.folder import check_output_folder
 from koopnet.experiments.runner import run
 from koopnet.report.tables import table
 
@@ -39,7 +39,7 @@ def run_seeds(
     if config.distributed.machines > 1:
         raise ConfigError("Several seeds run on one machine. Across machines, start each seed by itself.")
     for folder, seeded in runs.items():
-        check_claim(folder, seeded, overwrite, resume)
+        check_output_folder(folder, seeded, overwrite, resume)
     results = []
     for folder, seeded in runs.items():
         if not (resume and (folder / "metrics.json").exists()):
