@@ -3,7 +3,9 @@
 import importlib.util
 import json
 import os
+import shutil
 import sys
+import threading
 import warnings
 from importlib import import_module
 from pathlib import Path
@@ -27,7 +29,15 @@ def _import(name: str, file: str) -> None:
         spec.loader.exec_module(module)
 
 
+def _exit_with_parent(scratch: Path) -> None:
+    """The parent never writes to our input, which ends only if a signal kills it before it can clean up."""
+    os.read(0, 1)
+    shutil.rmtree(scratch, ignore_errors=True)
+    os._exit(1)
+
+
 def main(job_file: Path, rank: int) -> None:
+    threading.Thread(target=_exit_with_parent, args=[job_file.parent], daemon=True).start()
     job = json.loads(job_file.read_text())
     warnings.simplefilter("ignore")  # the first process gives the same warnings
     torch.set_num_threads(job["threads"])

@@ -7,6 +7,7 @@ keeps what it writes.
 import json
 import os
 import socket
+import struct
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ from koopnet.errors import ConfigError, TrainingError
 
 READY = "koopnet worker ready"
 _INTERFACE = "GLOO_SOCKET_IFNAME"
+_SIOCGIFFLAGS, _IFF_LOOPBACK = 0x8913 if sys.platform == "linux" else 0xC0206911, 0x8
 
 
 class DistributedSettings(Settings):
@@ -79,7 +81,7 @@ def launched(settings: DistributedSettings, config: dict[str, Any], scratch: Pat
         workers = [stack.enter_context(_worker(scratch / "job.json", rank, log)) for rank in ranks]
         if not all(worker.stdout and READY + "\n" in worker.stdout for worker in workers):
             raise TrainingError(
-                f"Another process could not start.{_last_words(log)} Classes of your own must be in a file "
+                f"Another process could not start.{_last_error(log)} Classes of your own must be in a file "
                 "that it can import, such as a --plugin, and not in the script that is running."
             )
         torch.set_num_threads(share)
@@ -94,7 +96,7 @@ def launched(settings: DistributedSettings, config: dict[str, Any], scratch: Pat
                 with suppress(subprocess.TimeoutExpired):
                     worker.wait(10 / len(workers))
             raise TrainingError(
-                f"Another process stopped, or was silent for {settings.timeout:g} s.{_last_words(log)} "
+                f"Another process stopped, or was silent for {settings.timeout:g} s.{_last_error(log)} "
                 "Check each machine's output, distributed.address and distributed.timeout. Then go on with "
                 "--resume."
             ) from failure
@@ -107,7 +109,7 @@ def _worker(job: Path, rank: int, log: Path) -> Iterator[subprocess.Popen[str]]:
     with (
         log.open("ab") as errors,
         subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, text=True, env=environment
         ) as process,
     ):
         try:
@@ -128,8 +130,8 @@ def joined(settings: DistributedSettings, config: dict[str, Any], rank: int, scr
         store: torch.distributed.Store
         if settings.address is None:
             store = torch.distributed.FileStore(str(scratch / "store"), size)
-            if _INTERFACE not in os.environ:  # one machine needs no more than its loopback
-                os.environ[_INTERFACE] = "lo0" if sys.platform == "darwin" else "lo"
+            if _INTERFACE not in os.environ and (loopback := loopback_interface()):
+                os.environ[_INTERFACE] = loopback  # one machine needs to listen on no other
                 stack.callback(os.environ.pop, _INTERFACE)
         else:
             host, port = settings.address.split(":")
@@ -150,6 +152,18 @@ def joined(settings: DistributedSettings, config: dict[str, Any], rank: int, scr
         torch.distributed.destroy_process_group()
 
 
+def loopback_interface() -> str | None:
+    """The name of the network interface that is flagged as loopback, if the system tells."""
+    with suppress(ImportError, OSError), socket.socket(type=socket.SOCK_DGRAM) as probe:
+        from fcntl import ioctl
+
+        for _, name in socket.if_nameindex():
+            answer = ioctl(probe, _SIOCGIFFLAGS, struct.pack("16s24x", os.fsencode(name)))
+            if struct.unpack_from("16xH", answer)[0] & _IFF_LOOPBACK:
+                return name
+    return None
+
+
 def _listen(host: str, port: int) -> int:
     """A socket on that address alone, where torch's own would listen on every interface."""
     try:
@@ -168,6 +182,6 @@ def _own_modules() -> dict[str, str]:
     return {name: file for name in own if (file := getattr(sys.modules.get(name), "__file__", None))}
 
 
-def _last_words(log: Path) -> str:
+def _last_error(log: Path) -> str:
     lines = log.read_text(errors="replace").strip().splitlines()
-    return f' Its last words: "{lines[-1]:.400}".' if lines else ""
+    return f' Its last output: "{lines[-1]:.400}".' if lines else ""

@@ -1,6 +1,6 @@
 """One call of torchdiffeq per held input, so that no solver stage ever sees the next input."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,9 +8,6 @@ from torchdiffeq import odeint
 
 from koopnet._arrays import all_finite, check_choice, check_count, check_positive
 from koopnet.errors import ArgumentError, SimulationError
-
-if TYPE_CHECKING:
-    from koopnet.systems.base import System
 
 FIXED = ("euler", "midpoint", "rk4")
 ADAPTIVE = ("dopri5", "dopri8", "bosh3")
@@ -23,10 +20,10 @@ def _worst_component(error: Tensor) -> Tensor:
 
 
 class HeldInputIntegrator:
-    """Advances a plant by `dt` at a time, and says what went wrong and when."""
+    """Advances a `System` by `dt` at a time, and says what went wrong and when."""
 
     def __init__(
-        self, system: "System", dt: float, method: str | None, substeps: int, tolerance: float | None
+        self, system: Any, dt: float, method: str | None, substeps: int, tolerance: float | None
     ) -> None:
         self.method = method or system.adaptive_method
         check_choice(self.method, "method", ADAPTIVE + FIXED)
@@ -47,7 +44,7 @@ class HeldInputIntegrator:
         """The state one step later."""
         if x.numel() == 0:
             return x
-        self._start, self._input, self._reached = x, u, (0.0, x)
+        self._start, self._input, self._reached, self._attempts = x, u, (0.0, x), 0
         if self.elapsed == 0:
             self._check_clearances(x, 0.0)
             self._check_field(x)
@@ -67,12 +64,21 @@ class HeldInputIntegrator:
         return self.system.vector_field(self._start + change, self._input)
 
     def callback_step(self, time: Tensor, change: Tensor, step: Tensor) -> None:
-        """torchdiffeq calls this before it tries each step."""
-        self._next_step = float(step)
-        if float(time) > self._reached[0]:
-            x = self._start + change
-            self._reached = (float(time), x)
-            self._check_clearances(x, self.elapsed + float(time))
+        """torchdiffeq calls this before it tries each step. Its own checks are assertions, which -O drops."""
+        now, self._next_step = float(time), float(step)
+        self._attempts += 1
+        if now > self._reached[0] and all_finite(change):
+            self._reached = (now, self._start + change)
+            self._check_clearances(self._reached[1], self.elapsed + now)
+        stalled = not now + self._next_step > now or now > self._reached[0] or self._attempts > _MOST_STEPS
+        if stalled and self.method in ADAPTIVE:
+            now, size = self.elapsed + self._reached[0], self._reached[1].detach().abs().amax(-1)
+            raise SimulationError(
+                f"The integrator could not get past t = {now:.6g}, where the state"
+                f"{_which(size == size.max())} had reached {size.max():.3g}. The solution blows up or is "
+                "singular there, or the plant is too stiff. Check the start and the inputs, or stop earlier.",
+                now,
+            )
 
     def _fixed(self, x: Tensor) -> Tensor:
         grid = torch.linspace(0, self.dt, self.substeps + 1, dtype=x.dtype, device=x.device)
@@ -88,22 +94,10 @@ class HeldInputIntegrator:
             "norm": _worst_component,
             "step_t": span[1:],  # land on the end: the interpolant is less accurate than the steps
             "first_step": min(self.dt, self._next_step),
-            "max_num_steps": _MOST_STEPS,
         }
-        try:
-            change = odeint(
-                self, torch.zeros_like(x), span, rtol=rtol, atol=atol, method=self.method, options=options
-            )
-        except AssertionError as failure:
-            if not any(word in str(failure) for word in ("underflow", "max_num_steps", "non-finite")):
-                raise
-            time, size = self.elapsed + self._reached[0], self._reached[1].detach().abs().amax(-1)
-            raise SimulationError(
-                f"The integrator could not get past t = {time:.6g}, where the state"
-                f"{_which(size == size.max())} had reached {size.max():.3g}. The solution blows up or is "
-                "singular there, or the plant is too stiff. Check the start and the inputs, or stop earlier.",
-                time,
-            ) from None
+        change = odeint(
+            self, torch.zeros_like(x), span, rtol=rtol, atol=atol, method=self.method, options=options
+        )
         return x + change[-1]
 
     def _check_field(self, x: Tensor) -> None:

@@ -18,7 +18,7 @@ from koopnet.data import Trajectories
 from koopnet.errors import CheckpointError
 from koopnet.models import Model
 from koopnet.models.scoring import choose_mode
-from koopnet.training._strategy import placement
+from koopnet.training._strategy import KeepSigterm, placement
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings
 from koopnet.training.windows import WindowData
@@ -74,7 +74,7 @@ def optimise(
     progress = team().agree(path.read_bytes() if path and path.exists() else None)  # only the first has it
     with _quiet():
         trainer = Trainer(
-            **placement(team(), module.settings.accelerator),
+            **placement(team(), module.settings.accelerator, [_SafeCheckpointIO(progress)]),
             max_epochs=module.settings.epochs,
             num_sanity_val_steps=-1,
             logger=False,
@@ -82,8 +82,7 @@ def optimise(
             enable_progress_bar=False,
             enable_model_summary=False,
             inference_mode=False,
-            plugins=[_SafeCheckpointIO(progress)],
-            callbacks=[_AfterEpoch(path, observer)],
+            callbacks=[KeepSigterm(), _AfterEpoch(path, observer)],
         )
         try:
             trainer.fit(module, data, ckpt_path=None if progress is None else path, weights_only=True)

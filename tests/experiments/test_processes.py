@@ -2,9 +2,11 @@
 
 import json
 import os
+import signal
 import socket
 import subprocess
 import sys
+import time
 from collections.abc import Sequence
 
 import pytest
@@ -19,6 +21,7 @@ from koopnet.errors import ArgumentError
 from koopnet.experiments import load_config
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.learning import learn_all
+from koopnet.experiments.processes import loopback_interface
 from koopnet.models._transitions import deal
 from koopnet.training import distributed
 
@@ -127,7 +130,7 @@ def test_two_machines_resume_a_run_that_only_the_first_holds(tmp_path, monkeypat
         folder.close()
     assert len(history(broken.path, "nn")) == 2
 
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", loopback_interface())
     monkeypatch.setenv("NODE_RANK", "0")
     words = ["run", written(tmp_path, values), "--resume", "--out"]
     command = [sys.executable, "-m", "koopnet", *words, tmp_path / "second"]
@@ -139,6 +142,36 @@ def test_two_machines_resume_a_run_that_only_the_first_holds(tmp_path, monkeypat
     torch.testing.assert_close(history(broken.path, "nn"), history(whole.path, "nn"), atol=0, rtol=1e-6)
     assert "nn" in json.loads((broken.path / "metrics.json").read_text())["models"]
     assert not (tmp_path / "second").exists()
+
+
+def test_sigterm_during_training_ends_every_process(tmp_path):
+    endless = {**CONFIG["models"]["nn"], "training": {**TRAINING, "epochs": 10**6, "patience": 10**6}}
+    values = {**CONFIG, "data": {**CONFIG["data"], "train": 50}, "models": {"nn": endless}}
+    words = ["run", written(tmp_path, values), "distributed.processes=2", "--out", tmp_path / "run"]
+    (tmp_path / "scratch").mkdir()
+    environment = {**os.environ, "TMPDIR": str(tmp_path / "scratch")}
+    with subprocess.Popen([sys.executable, "-m", "koopnet", *words], env=environment) as parent:
+        try:
+            while parent.poll() is None and not (tmp_path / "run/progress/nn.ckpt").exists():
+                time.sleep(0.05)
+            parent.terminate()
+            assert parent.wait(60) == -signal.SIGTERM
+        finally:
+            parent.kill()
+    deadline = time.monotonic() + 60
+    while list(tmp_path.glob("scratch/koopnet-*")):  # the other process removes this as it exits
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    assert len(history(tmp_path / "run", "nn")) > 1
+
+
+def test_the_loopback_interface_is_found_by_its_flag_and_not_by_its_name(monkeypatch):
+    flags = {b"lo": 0x1043, b"loop7": 0x49}
+    monkeypatch.setattr(socket, "if_nameindex", lambda: [(1, "lo"), (2, "loop7")])
+    monkeypatch.setattr(
+        "fcntl.ioctl", lambda _, __, name: name[:16] + flags[name.rstrip(b"\0")].to_bytes(2, sys.byteorder)
+    )
+    assert loopback_interface() == "loop7"
 
 
 def test_a_process_loads_only_the_first_piece_and_its_own(tumbles):

@@ -1,8 +1,11 @@
+import inspect
+
 import numpy as np
 import pytest
 import torch
 from scipy.integrate import solve_ivp
 from scipy.spatial.transform import Rotation
+from torchdiffeq._impl import rk_common
 
 from koopnet.errors import ArgumentError, SimulationError
 from koopnet.geometry import StateLayout
@@ -107,3 +110,15 @@ def test_results_follow_the_kind_and_dtype_of_the_arguments(satellite):
 def test_mistakes_are_named(satellite, call, message):
     with pytest.raises(ArgumentError, match=message):
         call(satellite)
+
+
+def test_a_blow_up_is_reported_without_the_solvers_assertions(monkeypatch):
+    optimised = {"__name__": rk_common.__name__, "__package__": rk_common.__package__}
+    exec(
+        compile(inspect.getsource(rk_common), rk_common.__file__, "exec", optimize=1), optimised
+    )  # python -O
+    for name in ("_advance", "_adaptive_step"):
+        method = getattr(optimised["RKAdaptiveStepsizeODESolver"], name)
+        monkeypatch.setattr(rk_common.RKAdaptiveStepsizeODESolver, name, method)
+    with pytest.raises(SimulationError, match="could not get past t = 1,"):
+        Scalar(lambda x, _: x**2).simulate([1.0], [0.0], 2.0, tolerance=1e-7)

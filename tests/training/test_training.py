@@ -128,3 +128,18 @@ def test_mistakes_are_named(data):
         TrainingSettings(epoch=3)
     with pytest.raises(ArgumentError, match="nothing to train"):
         train(LTIModel(SIGNATURE).fit(*data), *data, TrainingSettings(refit=True))
+
+
+@pytest.mark.parametrize("rank", ["0", "2"])
+def test_one_process_ignores_slurm_and_its_stray_checkpoints(data, tmp_path, monkeypatch, rank):
+    def trained():
+        torch.manual_seed(0)
+        model = NeuralModel(SIGNATURE, hidden=[4]).fit(data[0])
+        return train(model, *data, TrainingSettings(**QUICK | {"epochs": 1, "batches": 2})).state_dict()
+
+    alone = trained()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "hpc_ckpt_1.ckpt").write_bytes(b"of another job")
+    for name, value in {"NTASKS": "4", "JOB_NAME": "job", "PROCID": rank, "LOCALID": rank}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    torch.testing.assert_close(trained(), alone, rtol=0, atol=0)
