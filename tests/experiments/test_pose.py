@@ -29,7 +29,7 @@ def test_each_reported_cost_is_that_of_a_saved_controller_flown_alone(tmp_path, 
         "koopnet.experiments.folder.RunFolder.figure", lambda _, name, *__: drawn.append(name)
     )
     config, drawn = load_config("pose", SMALL), []
-    metrics, task = run(config, tmp_path, quiet=True), config._task()
+    metrics, problem = run(config, tmp_path, quiet=True), config._problem()
     reported = {name: metrics["manoeuvre"][name]["cost"] for name in metrics["controllers"]}
     reported |= {
         name: metrics["table"][name]["powers-1"]["costs"][0] for name in ("state-dependent", "trained")
@@ -37,9 +37,13 @@ def test_each_reported_cost_is_that_of_a_saved_controller_flown_alone(tmp_path, 
     assert list(reported)[:4] == ["pd", "lqr-untrained", "lqr", "mpc"]
     for name, figure in reported.items():
         x, u = closed_loop(
-            task.body, koopnet.load(tmp_path / f"{name}.safetensors"), task.start.numpy(), 20, method="rk4"
+            problem.body,
+            koopnet.load(tmp_path / f"{name}.safetensors"),
+            problem.start.numpy(),
+            20,
+            method="rk4",
         )
-        modified = task.body.modified_input(x[:-1], u)
+        modified = problem.body.modified_input(x[:-1], u)
         assert figure == pytest.approx(
             5 * np.square(x[:-1] - np.eye(14)[0]).sum() + np.square(modified).sum()
         )
@@ -54,31 +58,33 @@ def test_each_reported_cost_is_that_of_a_saved_controller_flown_alone(tmp_path, 
 
 
 def test_the_optimum_is_scipys():
-    task = load_config("pose", {"trial.steps": 4, "data.dt": 0.5})._task()
+    problem = load_config("pose", {"trial.steps": 4, "data.dt": 0.5})._problem()
 
     def cost_and_slope(flat):
         points = torch.tensor(flat + 1e-7 * np.eye(25, 24, -1)).reshape(25, 4, 6)
-        costs = task.outcome(task.fly(lambda step, _: points[:, step], 25))[0].numpy()
+        costs = problem.outcome(problem.fly(lambda step, _: points[:, step], 25))[0].numpy()
         return costs[0], (costs[1:] - costs[0]) / 1e-7
 
     least = scipy.optimize.minimize(cost_and_slope, np.zeros(24), jac=True, method="L-BFGS-B").fun
-    found = optimum(task, task.fly(lambda _, x: 0 * x[:, :6]))
-    assert task.outcome(found)[0].item() == pytest.approx(least, rel=1e-4)
+    found = optimum(problem, problem.fly(lambda _, x: 0 * x[:, :6]))
+    assert problem.outcome(found)[0].item() == pytest.approx(least, rel=1e-4)
 
 
 def test_the_baselines_gains_are_better_than_their_neighbours():
     config = load_config("pose", {"trial.steps": 160})
-    task, steps = config._task(), [(0, 0), (0.2, 0), (-0.2, 0), (0, 0.2), (0, -0.2)]
-    laws = [DualQuaternionPD(task.signature, config.pd.kp + p, config.pd.kd + d) for p, d in steps]
-    flights = task.fly(lambda _, x: torch.stack([law.act(row) for law, row in zip(laws, x, strict=True)]), 5)
-    assert task.outcome(flights)[0].argmin() == 0
+    problem, steps = config._problem(), [(0, 0), (0.2, 0), (-0.2, 0), (0, 0.2), (0, -0.2)]
+    laws = [DualQuaternionPD(problem.signature, config.pd.kp + p, config.pd.kd + d) for p, d in steps]
+    flights = problem.fly(
+        lambda _, x: torch.stack([law.act(row) for law, row in zip(laws, x, strict=True)]), 5
+    )
+    assert problem.outcome(flights)[0].argmin() == 0
 
 
 def test_a_flight_that_runs_away_costs_infinity_and_spoils_no_other():
-    task = load_config("pose", {"trial.steps": 30})._task()
+    problem = load_config("pose", {"trial.steps": 30})._problem()
     gains = torch.tensor([[0.0], [100.0]], dtype=torch.float64)
-    costs = task.outcome(task.fly(lambda _, x: gains * x[:, 8:].roll(3, -1), 2))[0]
-    alone = task.outcome(task.fly(lambda _, x: 0 * x[:, 8:]))[0]
+    costs = problem.outcome(problem.fly(lambda _, x: gains * x[:, 8:].roll(3, -1), 2))[0]
+    alone = problem.outcome(problem.fly(lambda _, x: 0 * x[:, 8:]))[0]
     assert costs.tolist() == pytest.approx([alone.item(), np.inf])
 
 

@@ -10,11 +10,11 @@ import koopnet
 from koopnet.errors import ConfigError, KoopnetWarning
 from koopnet.experiments import load_config, run
 from koopnet.experiments.three_body.evolution import evolve
-from koopnet.experiments.three_body.fleet import COARSE, FINE, Fleet, advance
+from koopnet.experiments.three_body.family import Arrival, Burn, ScheduleFamily
 from koopnet.experiments.three_body.identify import librations
-from koopnet.experiments.three_body.plan import Arrival, Burn, Plan
+from koopnet.experiments.three_body.propagator import COARSE, FINE, Propagator, advance
 from koopnet.experiments.three_body.task import Task
-from koopnet.experiments.three_body.verify import fly_with_scipy, judge
+from koopnet.experiments.three_body.verify import evaluate, fly_with_scipy
 from koopnet.systems import ThreeBody
 
 MU, START = 0.012155099001906, (0.82689291982029, 0, 0, 0)
@@ -85,7 +85,7 @@ def task(**changes):
     return Task(**values | changes)
 
 
-def test_the_fleets_integrator_is_of_fourth_order_through_a_close_pass():
+def test_the_batch_integrator_is_of_fourth_order_through_a_close_pass():
     start, errors = np.array([1 - MU + 0.03, 0.02, -0.6, 0.0]), []
     exact = solve_ivp(field, (0, 0.1), start, "DOP853", args=(0.1, -0.2), rtol=1e-13, atol=1e-14).y[:, -1]
     for accuracy in (0.04, 0.02):
@@ -99,11 +99,11 @@ def test_a_crash_or_a_straggler_changes_nobody_elses_flight():
     low, falling = [1 - MU + 0.006, 0, 0, 1.45], [1 - MU + 0.02, 0, 0, 0]
     starts, outcomes = np.array([low, falling, *[START] * 30]), []
     for rows in (slice(None), slice(0, 1), slice(2, 3)):
-        fleet = Fleet(SYSTEM, task(), starts[rows], COARSE)
-        fleet.fly(lambda _: lambda x: 0.01 * x[2:], 40, stride=4)
-        outcomes.append(np.array(fleet.outcome()))
+        propagator = Propagator(SYSTEM, task(), starts[rows], COARSE)
+        propagator.fly(lambda _: lambda x: 0.01 * x[2:], 40, stride=4)
+        outcomes.append(np.array(propagator.outcome()))
     assert np.array_equal(outcomes[0][:, [0, 2]], np.hstack(outcomes[1:]))
-    assert task().arrived(type(fleet.outcome())(*outcomes[0]))[:3].tolist() == [True, False, False]
+    assert task().arrived(type(propagator.outcome())(*outcomes[0]))[:3].tolist() == [True, False, False]
     assert outcomes[0][1, 1] == np.inf
 
 
@@ -112,7 +112,7 @@ def test_the_lowest_altitude_is_found_between_samples():
     before, after = (
         solve_ivp(field, (0, t), perilune, rtol=1e-12, atol=1e-13).y[:, -1] for t in (-0.005, 0.005)
     )
-    outcome = judge(SYSTEM, task(stay=(0, 0.01)), np.array([before, after]), np.zeros((1, 2)))
+    outcome = evaluate(SYSTEM, task(stay=(0, 0.01)), np.array([before, after]), np.zeros((1, 2)))
     assert outcome.altitude == pytest.approx(50, abs=0.02)
     assert not task().arrived(outcome)
 
@@ -133,14 +133,14 @@ def test_the_search_flies_the_very_schedule_that_it_saves(about_l4):
     jacobi = koopnet.load("moon-transfer").phases[0].controller.functions
     goal = task(start=(0.45, 0.8, 0.05, 0.0), target="L4", stay=(1.0, 1.5))
     burns = [Burn(level=(2.9, 3.0), duration=0.2), Burn(wait=(0.1, 0.3), level=(2.9, 3.0), duration=0.2)]
-    plan = Plan(SYSTEM, goal, jacobi, burns, (Arrival(time=(0.3, 1.2)), about_l4))
+    family = ScheduleFamily(SYSTEM, goal, jacobi, burns, (Arrival(time=(0.3, 1.2)), about_l4))
     genes = np.random.default_rng(0).random((3, 10))
     genes[:, 6] = 0, 0.5, 1  # the first arrival is due before the burns end
-    fleet = Fleet(SYSTEM, goal, np.tile(goal.start, (3, 1)), FINE)
-    plan.fly(fleet, genes, stride=1)
-    for own, found in zip(genes, np.transpose(fleet.outcome()), strict=True):
-        flight = fly_with_scipy(SYSTEM, plan.schedule(own), np.array(goal.start), goal.steps)
-        assert found[:2] == pytest.approx(judge(SYSTEM, goal, flight.x, flight.u)[:2], rel=1e-6)
+    propagator = Propagator(SYSTEM, goal, np.tile(goal.start, (3, 1)), FINE)
+    family.fly(propagator, genes, stride=1)
+    for own, found in zip(genes, np.transpose(propagator.outcome()), strict=True):
+        flight = fly_with_scipy(SYSTEM, family.schedule(own), np.array(goal.start), goal.steps)
+        assert found[:2] == pytest.approx(evaluate(SYSTEM, goal, flight.x, flight.u)[:2], rel=1e-6)
 
 
 def test_evolution_finds_a_narrow_minimum_through_noise():

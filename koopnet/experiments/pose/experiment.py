@@ -14,8 +14,8 @@ from koopnet.experiments.config import Experiment
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.pose.gains import GainSettings
 from koopnet.experiments.pose.optimum import optimum
+from koopnet.experiments.pose.problem import PoseCost, PoseProblem
 from koopnet.experiments.pose.table import TableSettings
-from koopnet.experiments.pose.task import PoseCost, Task
 from koopnet.experiments.seeds import seeded
 from koopnet.experiments.simulation import SimulationSettings, Spread
 from koopnet.experiments.trials import TrialSettings, compare_controllers
@@ -73,30 +73,32 @@ class Pose(Experiment):
     trial: TrialSettings
 
     def check(self) -> None:
-        task = self._task()
-        self.data.draw(task.body, count=1, steps=1)
-        self.trial.draw(task.body.layout, self.seed)
+        problem = self._problem()
+        self.data.draw(problem.body, count=1, steps=1)
+        self.trial.draw(problem.body.layout, self.seed)
         for gain in filter(None, (self.lqr, self.table.gain if self.table else None)):
-            self.data.model_copy(update={"start": gain.near}).draw(task.body, count=1, steps=1)
+            self.data.model_copy(update={"start": gain.near}).draw(problem.body, count=1, steps=1)
         if self.lqr:
-            self._observables(task, self.lqr, "lqr")
+            self._observables(problem, self.lqr, "lqr")
         if self.mpc:
-            self._predictive(task, self.mpc)
+            self._predictive(problem, self.mpc)
 
     def run(self, folder: RunFolder) -> dict[str, Any]:
-        task, metrics = self._task(), {}
-        controllers: dict[str, Controller] = {"pd": DualQuaternionPD(task.signature, self.pd.kp, self.pd.kd)}
-        data = task.simulate(self.seed)
+        problem, metrics = self._problem(), {}
+        controllers: dict[str, Controller] = {
+            "pd": DualQuaternionPD(problem.signature, self.pd.kp, self.pd.kd)
+        }
+        data = problem.simulate(self.seed)
         if self.lqr:
             with seeded(self.seed, "lqr"):
-                observables = self._observables(task, self.lqr, "lqr")
+                observables = self._observables(problem, self.lqr, "lqr")
                 observables.calibrate(data.train.x)
-            trained = self.lqr.untrained(task, self.lqr.local_model(task, self.seed), observables)
+            trained = self.lqr.untrained(problem, self.lqr.local_model(problem, self.seed), observables)
             controllers |= {"lqr-untrained": copy.deepcopy(trained), "lqr": trained}
-            self.lqr.train(task, trained, "lqr", folder)
+            self.lqr.train(problem, trained, "lqr", folder)
         if self.mpc:
             with seeded(self.seed, "mpc"), folder.progress("Fitting the bilinear model"):
-                controllers["mpc"] = predictive = self._predictive(task, self.mpc)
+                controllers["mpc"] = predictive = self._predictive(problem, self.mpc)
                 predictive.model.fit(data.train, data.validation)
         windows = data.test.windows(self.data.steps)
         metrics["models"] = {
@@ -104,18 +106,20 @@ class Pose(Experiment):
             for name, controller in controllers.items()
             if isinstance(controller, LQRController | NonlinearMPC)
         }
-        metrics["manoeuvre"] = _manoeuvre(task, controllers, folder)
+        metrics["manoeuvre"] = _manoeuvre(problem, controllers, folder)
         if self.table:
             least, starts = (
                 metrics["manoeuvre"]["optimum"]["cost"],
-                self.trial.draw(task.body.layout, self.seed),
+                self.trial.draw(problem.body.layout, self.seed),
             )
-            metrics["table"] = self.table.run(task, folder, least, starts)
-        physical = {name: task.physical(controller) for name, controller in controllers.items()}
-        metrics["controllers"] = compare_controllers(physical, task.body, self.trial, folder, task.objective)
+            metrics["table"] = self.table.run(problem, folder, least, starts)
+        physical = {name: problem.physical(controller) for name, controller in controllers.items()}
+        metrics["controllers"] = compare_controllers(
+            physical, problem.body, self.trial, folder, problem.objective
+        )
         return metrics
 
-    def _task(self) -> Task:
+    def _problem(self) -> PoseProblem:
         body = build(self.system, RigidBody, "system")
         if body.input_limit is not None:
             raise ConfigError(
@@ -128,31 +132,31 @@ class Pose(Experiment):
             raise ConfigError(str(failure)) from None
         if not self.trial.start:
             raise ConfigError("trial.start is missing. Give the half-widths of the random starts, by part.")
-        return Task(
+        return PoseProblem(
             body, self.data, objective, start * body.layout.signs(start), self.trial.start, self.trial.steps
         )
 
     @staticmethod
-    def _observables(task: Task, settings: LQRSettings | MPCSettings, key: str) -> Observables:
-        return build(settings.observables, Observables, f"{key}.observables", layout=task.body.layout)
+    def _observables(problem: PoseProblem, settings: LQRSettings | MPCSettings, key: str) -> Observables:
+        return build(settings.observables, Observables, f"{key}.observables", layout=problem.body.layout)
 
-    def _predictive(self, task: Task, settings: MPCSettings) -> NonlinearMPC:
+    def _predictive(self, problem: PoseProblem, settings: MPCSettings) -> NonlinearMPC:
         """The controller, on a model that is not yet fitted."""
-        model = KoopmanModel(task.signature, self._observables(task, settings, "mpc"), bilinear=True)
-        return NonlinearMPC(model, *task.weights, horizon=settings.horizon, iterations=settings.iterations)
+        model = KoopmanModel(problem.signature, self._observables(problem, settings, "mpc"), bilinear=True)
+        return NonlinearMPC(model, *problem.weights, horizon=settings.horizon, iterations=settings.iterations)
 
 
-def _manoeuvre(task: Task, controllers: dict[str, Controller], folder: RunFolder) -> dict[str, Any]:
+def _manoeuvre(problem: PoseProblem, controllers: dict[str, Controller], folder: RunFolder) -> dict[str, Any]:
     """Fly each controller and the optimum from the manoeuvre's start, and report them side by side."""
     flights: dict[str, ClosedLoop] = {}
     with folder.progress("Flying the manoeuvre, and finding its optimum"):
         for name, controller in controllers.items():
             controller.reset()
-            flights[name] = task.fly(lambda _, x, controller=controller: controller(x))  # type: ignore[misc]
+            flights[name] = problem.fly(lambda _, x, controller=controller: controller(x))  # type: ignore[misc]
         flights["optimum"] = optimum(
-            task, min(flights.values(), key=lambda flight: task.outcome(flight)[0].item())
+            problem, min(flights.values(), key=lambda flight: problem.outcome(flight)[0].item())
         )
-    outcomes = {name: task.outcome(flight) for name, flight in flights.items()}
+    outcomes = {name: problem.outcome(flight) for name, flight in flights.items()}
     metrics = {}
     for name, (cost, errors) in outcomes.items():
         ratio = (cost / outcomes["optimum"][0]).item()
@@ -160,6 +164,6 @@ def _manoeuvre(task: Task, controllers: dict[str, Controller], folder: RunFolder
         folder.board(name).curve("manoeuvre/error", errors[0].tolist())
         folder.board(name).scalar("manoeuvre/cost", cost.item())
     curves = {name: errors[0] for name, (_, errors) in outcomes.items()}
-    folder.figure("manoeuvre", poses.errors(curves, task.data.dt, "The manoeuvre"))
+    folder.figure("manoeuvre", poses.errors(curves, problem.data.dt, "The manoeuvre"))
     folder.console.print(poses.manoeuvre_table(metrics))
     return metrics

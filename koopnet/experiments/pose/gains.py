@@ -7,7 +7,7 @@ from koopnet._settings import Settings
 from koopnet.control import Controller, LQRController
 from koopnet.data import random_states
 from koopnet.experiments.folder import RunFolder
-from koopnet.experiments.pose.task import Task
+from koopnet.experiments.pose.problem import PoseProblem
 from koopnet.experiments.seeds import derive, seeded
 from koopnet.experiments.simulation import Spread
 from koopnet.models import KoopmanModel
@@ -31,34 +31,34 @@ class GainSettings(Settings):
     discount: float = Field(0.98, gt=0, le=1)
     training: ClosedLoopSettings
 
-    def local_model(self, task: Task, seed: int) -> KoopmanModel:
+    def local_model(self, problem: PoseProblem, seed: int) -> KoopmanModel:
         """The first model."""
-        data = task.simulate(derive(seed, "near"), self.near)
-        return KoopmanModel(task.signature, State(task.body.layout)).fit(data.train)
+        data = problem.simulate(derive(seed, "near"), self.near)
+        return KoopmanModel(problem.signature, State(problem.body.layout)).fit(data.train)
 
     @torch.no_grad()
-    def untrained(self, task: Task, local: KoopmanModel, observables: Observables) -> LQRController:
+    def untrained(self, problem: PoseProblem, local: KoopmanModel, observables: Observables) -> LQRController:
         """The local model's LQR, with further observables that have no effect yet."""
-        model, size = KoopmanModel(task.signature, observables), task.body.layout.size
+        model, size = KoopmanModel(problem.signature, observables), problem.body.layout.size
         model.K.zero_()
         model.A[:size, :size], model.B[:size] = local.A, local.B
-        return LQRController(model, *task.weights, discount=self.discount, steady_input=0.0)
+        return LQRController(model, *problem.weights, discount=self.discount, steady_input=0.0)
 
     def train(
-        self, task: Task, controller: Controller, name: str, folder: RunFolder, members: int = 1
+        self, problem: PoseProblem, controller: Controller, name: str, folder: RunFolder, members: int = 1
     ) -> None:
         """Train from random starts, which the manoeuvre and the trial do not share."""
         size, seed = members * self.training.batch_size, folder.config.seed
         settings = self.training.model_copy(update={"batch_size": size})
         with seeded(seed, f"starts {name}"):
             starts, validation = (
-                random_states(task.body.layout, batches * size, task.spread)
+                random_states(problem.body.layout, batches * size, problem.spread)
                 for batches in (settings.epochs * settings.batches, _VALIDATION_BATCHES)
             )
         with folder.training(name, settings.epochs) as observer:
-            flown = task.physical(controller)
+            flown = problem.physical(controller)
             train_controller(
-                *(flown, task.body, task.objective, starts, validation, settings),
+                *(flown, problem.body, problem.objective, starts, validation, settings),
                 seed=derive(seed, name),
                 resume_file=folder.resume_file(name),
                 observer=observer,

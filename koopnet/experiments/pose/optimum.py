@@ -11,7 +11,7 @@ from koopnet.control._algebra import apply
 from koopnet.control.condensed import riccati_step
 from koopnet.control.linearise import linearise
 from koopnet.errors import warn
-from koopnet.experiments.pose.task import Task
+from koopnet.experiments.pose.problem import PoseProblem
 from koopnet.models import PlantModel
 from koopnet.systems import RigidBody
 
@@ -27,14 +27,14 @@ class _ModifiedPlant(PlantModel):
 
 
 @torch.no_grad()
-def optimum(task: Task, guess: ClosedLoop) -> ClosedLoop:
+def optimum(problem: PoseProblem, guess: ClosedLoop) -> ClosedLoop:
     """The locally optimal flight near `guess`. Each is a batch of one."""
-    best, least = guess, task.outcome(guess)[0].item()
+    best, least = guess, problem.outcome(guess)[0].item()
     for _ in range(_MOST_ITERATIONS):
         x = best.x[0, :-1]
-        u = task.body.modified_input(x, best.u[0])
-        flights = task.fly(partial(_corrected, x, u, *_correction(task, x, u)), len(_FRACTIONS))
-        cost, index = task.outcome(flights)[0].min(0)
+        u = problem.body.modified_input(x, best.u[0])
+        flights = problem.fly(partial(_corrected, x, u, *_correction(problem, x, u)), len(_FRACTIONS))
+        cost, index = problem.outcome(flights)[0].min(0)
         if not cost < least * (1 - _SETTLED):
             return best
         best, least = ClosedLoop(flights.x[index, None], flights.u[index, None]), cost.item()
@@ -42,10 +42,10 @@ def optimum(task: Task, guess: ClosedLoop) -> ClosedLoop:
     return best
 
 
-def _correction(task: Task, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+def _correction(problem: PoseProblem, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The change (T, m) of the inputs, and the gains (T, m, n), that are best for the linearised flight."""
-    objective, n = task.objective, x.shape[-1]
-    following, A, B = linearise(_ModifiedPlant(task.body, task.data.dt), x, u)
+    objective, n = problem.objective, x.shape[-1]
+    following, A, B = linearise(_ModifiedPlant(problem.body, problem.data.dt), x, u)
     error = x - objective.aligned(x)
     offset = (
         following - objective.aligned(following) - apply(A[None], error[None])[0] - apply(B[None], u[None])[0]

@@ -15,9 +15,9 @@ from koopnet.control import ClosedLoop, LQRController
 from koopnet.data import Trajectories, random_inputs
 from koopnet.errors import KoopnetWarning, SolverError
 from koopnet.experiments.folder import RunFolder
-from koopnet.experiments.pose.fleet import Fleet
 from koopnet.experiments.pose.gains import GainSettings
-from koopnet.experiments.pose.task import Task
+from koopnet.experiments.pose.problem import PoseProblem
+from koopnet.experiments.pose.stacked import StackedLQR
 from koopnet.experiments.seeds import derive, seeded
 from koopnet.models import KoopmanModel
 from koopnet.observables import Observables, PosePowers, RadialBasis
@@ -50,13 +50,13 @@ class TableSettings(Settings):
     reached: PositiveFloat = 0.01
     gain: GainSettings
 
-    def run(self, task: Task, folder: RunFolder, least: float, starts: Tensor) -> dict[str, Any]:
+    def run(self, problem: PoseProblem, folder: RunFolder, least: float, starts: Tensor) -> dict[str, Any]:
         """Fly every entry, and draw the paper's figures. `least` is the optimum.
 
         The trained gains also fly from `starts`, since their differences are too small for one start to show.
         """
         seeds = [derive(folder.config.seed, f"table {index}") for index in range(self.seeds)]
-        recipes: dict[str, Callable[[Task, list[int]], Designs]] = {
+        recipes: dict[str, Callable[[PoseProblem, list[int]], Designs]] = {
             "printed": self._printed,
             "state-dependent": self._state_dependent,
             "trained": partial(self._trained, folder),
@@ -65,53 +65,53 @@ class TableSettings(Settings):
         shown, errors = {}, {}
         example = (f"powers-{max(self.orders)}", 0)
         for recipe, build in recipes.items():
-            designs = build(task, seeds)
+            designs = build(problem, seeds)
             with folder.progress(f"Flying the {recipe} gains"):
-                flights = _fly(task, designs)
+                flights = _fly(problem, designs)
                 metrics[recipe] = {}
-                for name in dict.fromkeys(name for name, _, _ in self._dictionaries(task, seeds)):
+                for name in dict.fromkeys(name for name, _, _ in self._dictionaries(problem, seeds)):
                     own = {key: design for key, design in designs.items() if key[0] == name}
-                    entry = metrics[recipe][name] = self._entry(task, [flights[key] for key in own])
+                    entry = metrics[recipe][name] = self._entry(problem, [flights[key] for key in own])
                     if recipe == "trained":
                         means = torch.stack(
-                            [task.outcome(f)[0].mean() for f in _fly(task, own, starts).values()]
+                            [problem.outcome(f)[0].mean() for f in _fly(problem, own, starts).values()]
                         )
                         entry["random_starts"] = {"mean": means.mean().item(), "std": means.std().item()}
             _log(folder, recipe, metrics[recipe])
             if example in flights:
                 shown[recipe] = flights[example]
-                errors[recipe] = task.outcome(flights[example])[1][0]
-                folder.save(recipe, task.physical(designs[example]))
+                errors[recipe] = problem.outcome(flights[example])[1][0]
+                folder.save(recipe, problem.physical(designs[example]))
         folder.console.print(poses.cost_table(metrics, self.seeds, least))
         folder.console.print(poses.random_starts_table(metrics["trained"], len(starts)))
         folder.figure("table-1", poses.cost_against_order(metrics, least))
         title = f"N = {max(self.orders)}, first seed"
-        folder.figure("recipes", poses.errors(errors, task.data.dt, f"The three recipes: {title}"))
+        folder.figure("recipes", poses.errors(errors, problem.data.dt, f"The three recipes: {title}"))
         x, u = (values[0] for values in shown["trained"])
-        for name, figure in poses.paper_figures(task.body.signature(task.data.dt), x, u, title).items():
+        for name, figure in poses.paper_figures(problem.body.signature(problem.data.dt), x, u, title).items():
             folder.figure(name, figure)
         return metrics
 
-    def _dictionaries(self, task: Task, seeds: list[int]) -> Iterator[tuple[str, int, Observables]]:
+    def _dictionaries(self, problem: PoseProblem, seeds: list[int]) -> Iterator[tuple[str, int, Observables]]:
         """Each entry's name, its seed's index, and its observables."""
-        layout = task.body.layout
+        layout = problem.body.layout
         for order in sorted(set(self.orders)):
             powers = PosePowers(layout, order, self.scale)
             yield from ((f"powers-{order}", index, powers) for index in range(len(seeds)))
             for index in range(len(seeds)) if order else ():
                 yield f"gaussians-{order}", index, RadialBasis(layout, 8 * order, width=self.width)
 
-    def _printed(self, task: Task, seeds: list[int]) -> Designs:
+    def _printed(self, problem: PoseProblem, seeds: list[int]) -> Designs:
         """Least squares on one trajectory under random inputs within ±1, and then LQR."""
         with seeded(seeds[0], "printed"):
-            u = random_inputs(len(seeds), self.printed_steps, len(task.body.inputs), 1.0)
-        x, designs = task.fly(lambda step, _: u[:, step], len(seeds), self.printed_steps).x, {}
-        for name, index, observables in self._dictionaries(task, seeds):
+            u = random_inputs(len(seeds), self.printed_steps, len(problem.body.inputs), 1.0)
+        x, designs = problem.fly(lambda step, _: u[:, step], len(seeds), self.printed_steps).x, {}
+        for name, index, observables in self._dictionaries(problem, seeds):
             with seeded(seeds[index], name), warnings.catch_warnings():
                 warnings.simplefilter("ignore", KoopnetWarning)  # that the target is outside the data
-                model = KoopmanModel(task.signature, observables)
-                model.fit(Trajectories(task.signature, x[index, None], u[index, None]), ridge=0.0)
-                controller = LQRController(model.requires_grad_(False), *task.weights, steady_input=0.0)
+                model = KoopmanModel(problem.signature, observables)
+                model.fit(Trajectories(problem.signature, x[index, None], u[index, None]), ridge=0.0)
+                controller = LQRController(model.requires_grad_(False), *problem.weights, steady_input=0.0)
                 try:
                     controller.reset()
                 except SolverError:
@@ -119,29 +119,29 @@ class TableSettings(Settings):
             designs[name, index] = controller
         return designs
 
-    def _state_dependent(self, task: Task, seeds: list[int]) -> Designs:
-        data, designs = [task.simulate(seed) for seed in seeds], {}
-        for name, index, observables in self._dictionaries(task, seeds):
+    def _state_dependent(self, problem: PoseProblem, seeds: list[int]) -> Designs:
+        data, designs = [problem.simulate(seed) for seed in seeds], {}
+        for name, index, observables in self._dictionaries(problem, seeds):
             with seeded(seeds[index], name):
-                model = KoopmanModel(task.signature, observables, bilinear=True).fit(*data[index][:2])
+                model = KoopmanModel(problem.signature, observables, bilinear=True).fit(*data[index][:2])
             designs[name, index] = LQRController(
-                model, *task.weights, horizon=self.horizon, state_dependent=True, steady_input=0.0
+                model, *problem.weights, horizon=self.horizon, state_dependent=True, steady_input=0.0
             )
         return designs
 
-    def _trained(self, folder: RunFolder, task: Task, seeds: list[int]) -> Designs:
-        local, designs = [self.gain.local_model(task, seed) for seed in seeds], {}
-        states = [task.simulate(seed).train.x for seed in seeds]
-        for name, index, observables in self._dictionaries(task, seeds):
+    def _trained(self, folder: RunFolder, problem: PoseProblem, seeds: list[int]) -> Designs:
+        local, designs = [self.gain.local_model(problem, seed) for seed in seeds], {}
+        states = [problem.simulate(seed).train.x for seed in seeds]
+        for name, index, observables in self._dictionaries(problem, seeds):
             with seeded(seeds[index], name):
                 observables.calibrate(states[index])
-            designs[name, index] = self.gain.untrained(task, local[index], observables)
-        self.gain.train(task, Fleet(list(designs.values())), "trained", folder, len(designs))
+            designs[name, index] = self.gain.untrained(problem, local[index], observables)
+        self.gain.train(problem, StackedLQR(list(designs.values())), "trained", folder, len(designs))
         return designs
 
-    def _entry(self, task: Task, flights: list[ClosedLoop]) -> dict[str, Any]:
+    def _entry(self, problem: PoseProblem, flights: list[ClosedLoop]) -> dict[str, Any]:
         """The figures of one entry over its seeds. The cost is that of the flights that stayed finite."""
-        outcomes = [(cost.item(), errors[0, -1].item()) for cost, errors in map(task.outcome, flights)]
+        outcomes = [(cost.item(), errors[0, -1].item()) for cost, errors in map(problem.outcome, flights)]
         costs = torch.tensor([cost for cost, _ in outcomes if math.isfinite(cost)], dtype=torch.float64)
         return {
             "costs": [cost for cost, _ in outcomes],
@@ -154,11 +154,13 @@ class TableSettings(Settings):
 
 
 @torch.no_grad()
-def _fly(task: Task, designs: Designs, starts: Tensor | None = None) -> dict[tuple[str, int], ClosedLoop]:
+def _fly(
+    problem: PoseProblem, designs: Designs, starts: Tensor | None = None
+) -> dict[tuple[str, int], ClosedLoop]:
     if not designs:
         return {}
-    fleet = Fleet(list(designs.values()))
-    flights = task.fly(lambda _, x: fleet.act(x), len(designs), starts=starts)
+    stacked = StackedLQR(list(designs.values()))
+    flights = problem.fly(lambda _, x: stacked.act(x), len(designs), starts=starts)
     x, u = (values.chunk(len(designs)) for values in flights)
     return dict(zip(designs, map(ClosedLoop, x, u), strict=True))
 

@@ -13,8 +13,8 @@ from koopnet.control.eigenfunction import limit_norm
 from koopnet.control.lqr import LQR
 from koopnet.data import Trajectories
 from koopnet.errors import SolverError
-from koopnet.experiments.three_body.fleet import COARSE, Fleet, Law
 from koopnet.experiments.three_body.identify import DiscoverySettings, elements, near, record
+from koopnet.experiments.three_body.propagator import COARSE, Law, Propagator
 from koopnet.experiments.three_body.task import Outcome, Task
 from koopnet.models import KoopmanModel, LTIModel
 from koopnet.systems.three_body import ThreeBody
@@ -24,7 +24,7 @@ _WEIGHTS = np.logspace(-3, 3, 13).tolist()
 _DISCOUNTS = (0.9999, 0.99)  # below 1, since no input reaches the constant observable
 _WAITS = np.linspace(0, 0.6, 7)  # as shares of the time until the stay
 _FLIGHTS, _STEPS = 200, 20
-_GIVE_UP = 10_000.0  # m/s
+_MAX_DELTA_V = 10_000.0  # m/s
 
 
 class _Design(NamedTuple):
@@ -99,10 +99,10 @@ def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> di
 
         return law
 
-    fleet = Fleet(system, task, np.tile(task.start, (len(designs), 1)), COARSE, _GIVE_UP)
-    fleet.fly(None, np.array([design.wait for design in designs]))
-    fleet.fly(laws, task.steps)
-    outcome = fleet.outcome()
+    propagator = Propagator(system, task, np.tile(task.start, (len(designs), 1)), COARSE, _MAX_DELTA_V)
+    propagator.fly(None, np.array([design.wait for design in designs]))
+    propagator.fly(laws, task.steps)
+    outcome = propagator.outcome()
     best: dict[str, tuple[Outcome, str]] = {}
     missed = ~task.arrived(outcome)
     for row in np.lexsort((np.where(missed, outcome.distance, outcome.delta_v), missed)):

@@ -13,16 +13,16 @@ from koopnet.experiments.config import Experiment
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.seeds import derive, seeded
 from koopnet.experiments.three_body.baselines import baselines
+from koopnet.experiments.three_body.family import ScheduleFamily
 from koopnet.experiments.three_body.identify import DiscoverySettings, librations
-from koopnet.experiments.three_body.plan import Plan
 from koopnet.experiments.three_body.search import SearchSettings, search
 from koopnet.experiments.three_body.task import Outcome, Task
 from koopnet.experiments.three_body.verify import (
     Flight,
     RobustnessSettings,
+    evaluate,
     fly_with_library,
     fly_with_scipy,
-    judge,
 )
 from koopnet.models.eigenfunctions import Eigenfunctions
 from koopnet.report import orbits
@@ -109,7 +109,7 @@ class ThreeBodyExperiment(Experiment):
             flight = fly_with_scipy(system, controller, np.array(task.start), task.steps)
             outcomes = {
                 "eigenfunction": fly_with_library(system, task, controller),
-                "eigenfunction-scipy": judge(system, task, flight.x, flight.u),
+                "eigenfunction-scipy": evaluate(system, task, flight.x, flight.u),
             }
             robustness = self.robustness.measure(system, task, controller, self._rng("robustness"))
         if not all(map(task.met, outcomes.values())):
@@ -154,8 +154,8 @@ class ThreeBodyExperiment(Experiment):
                 folder.board(_NAME).scalar("search/cost", cost, generation)
                 update(generation, f"best cost {cost:.4g} m/s")
 
-            plan = Plan(system, self.task, jacobi, self.search.burns, arrival)
-            return search(plan, self.search, self._rng("search"), observe)
+            family = ScheduleFamily(system, self.task, jacobi, self.search.burns, arrival)
+            return search(family, self.search, self._rng("search"), observe)
 
     def _figures(self, outcome: Outcome) -> dict[str, Any]:
         verdicts = {"arrived": bool(self.task.arrived(outcome)), "met": bool(self.task.met(outcome))}

@@ -10,7 +10,7 @@ from koopnet._settings import Settings
 from koopnet.data import Trajectories, random_inputs
 from koopnet.errors import ConfigError, SolverError
 from koopnet.experiments.components import Component, build
-from koopnet.experiments.three_body.fleet import FINE, advance
+from koopnet.experiments.three_body.propagator import FINE, advance
 from koopnet.models.discovery import discover
 from koopnet.models.eigenfunctions import Eigenfunctions
 from koopnet.observables import Observables
@@ -40,7 +40,7 @@ def near(centre: np.ndarray, size: float, count: int) -> np.ndarray:
     return centre + size * (2 * torch.rand(count, 4, dtype=torch.float64).numpy() - 1)
 
 
-class Found(NamedTuple):
+class DiscoveredIntegral(NamedTuple):
     """The discovered Jacobi integral, and how it did on trajectories that neither fitted nor chose it."""
 
     function: Eigenfunctions
@@ -83,7 +83,7 @@ class DiscoverySettings(Settings):
         starts = np.stack([position.real, position.imag, velocity.real, velocity.imag], -1)
         return record(system, starts, self.steps, self.dt, amplitude, self.noise)
 
-    def jacobi(self, system: ThreeBody, thrust: float) -> Found:
+    def jacobi(self, system: ThreeBody, thrust: float) -> DiscoveredIntegral:
         """Discover it from coasting orbits, and then how thrust changes it from others."""
         coasts = self.draw(system, 3 * self.orbits)
         train, validation, test = (coasts.select(range(i, len(coasts), 3)) for i in range(3))
@@ -104,7 +104,7 @@ class DiscoverySettings(Settings):
             "coefficient_error": max(abs(terms.get(name, 0) - true.get(name, 0)) for name in {*terms, *true}),
             "test_drift": found.drift(test)[0],
         }
-        return Found(found, metrics)
+        return DiscoveredIntegral(found, metrics)
 
 
 def elements(system: ThreeBody, point: np.ndarray) -> OrbitalElements:

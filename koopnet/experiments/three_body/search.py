@@ -10,8 +10,8 @@ from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 from koopnet._settings import Settings
 from koopnet.control.schedule import Schedule
 from koopnet.experiments.three_body.evolution import evolve
-from koopnet.experiments.three_body.fleet import COARSE, FINE, Fleet
-from koopnet.experiments.three_body.plan import Arrival, Burn, Plan
+from koopnet.experiments.three_body.family import Arrival, Burn, ScheduleFamily
+from koopnet.experiments.three_body.propagator import COARSE, FINE, Propagator
 
 _STRIDE = 10
 _BATCH = 8192
@@ -46,9 +46,9 @@ class SearchSettings(Settings):
     finalists: PositiveInt = 24
 
 
-def _cost(fleet: Fleet) -> np.ndarray:
+def _cost(propagator: Propagator) -> np.ndarray:
     """Δv in m/s, plus a penalty that grows with how far a flight missed, or how nearly it did."""
-    task, outcome = fleet.task, fleet.outcome()
+    task, outcome = propagator.task, propagator.outcome()
     miss = np.log10((outcome.distance / (_MARGIN * task.radius)).clip(1, 100)) / 2
     penalty = np.where(miss > 0, 0.3 + 0.7 * miss, 0.0)
     penalty[outcome.altitude < 2 * task.altitude] = 1
@@ -57,33 +57,40 @@ def _cost(fleet: Fleet) -> np.ndarray:
 
 @torch.no_grad()
 def search(
-    plan: Plan, settings: SearchSettings, rng: np.random.Generator, observe: Callable[[int, float], None]
+    family: ScheduleFamily,
+    settings: SearchSettings,
+    rng: np.random.Generator,
+    observe: Callable[[int, float], None],
 ) -> Schedule:
     """The best schedule found. `observe` hears each generation's number and least cost."""
-    system, task, start = plan.system, plan.task, np.array(plan.task.start)
+    system, task, start = family.system, family.task, np.array(family.task.start)
 
     def cost(genes: np.ndarray, starts: np.ndarray, stride: int = _STRIDE) -> np.ndarray:
         accuracy = COARSE if stride > 1 else FINE
-        fleet = Fleet(system, task, np.tile(starts, (len(genes), 1)), accuracy, _FAILURE * task.budget)
-        plan.fly(fleet, genes.repeat(len(starts), 0), stride)
-        return _cost(fleet).reshape(len(genes), -1).mean(1)
+        propagator = Propagator(
+            system, task, np.tile(starts, (len(genes), 1)), accuracy, _FAILURE * task.budget
+        )
+        family.fly(propagator, genes.repeat(len(starts), 0), stride)
+        return _cost(propagator).reshape(len(genes), -1).mean(1)
 
     def opposite(pairs: int) -> np.ndarray:
         starts = task.perturbed(settings.perturbation, pairs, rng)
         return np.concatenate([starts, 2 * start - starts])
 
     def surveyed(genes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if plan.arrival is None:
+        if family.arrival is None:
             return genes, cost(genes, start[None])
-        return plan.scout(Fleet(system, task, np.tile(start, (len(genes), 1)), COARSE), genes, _STRIDE)
+        return family.estimate_arrival(
+            Propagator(system, task, np.tile(start, (len(genes), 1)), COARSE), genes, _STRIDE
+        )
 
-    batches = np.array_split(rng.random((settings.survey, len(plan.groups))), -(-settings.survey // _BATCH))
+    batches = np.array_split(rng.random((settings.survey, len(family.groups))), -(-settings.survey // _BATCH))
     genes, costs = (np.concatenate(pieces) for pieces in zip(*map(surveyed, batches), strict=True))
     generations = evolve(
         genes[np.argsort(costs, kind="stable")[: 2 * settings.children]],
         lambda genes: cost(genes, opposite(settings.pairs)),
-        plan.niche,
-        plan.groups,
+        family.niche,
+        family.groups,
         settings.parents,
         settings.children,
         rng,
@@ -91,4 +98,4 @@ def search(
     for generation, (genes, costs) in enumerate(islice(generations, settings.generations + 1)):  # noqa: B007
         observe(generation, float(costs[0]))
     finalists = genes[: settings.finalists]
-    return plan.schedule(finalists[cost(finalists, opposite(_FINAL_STARTS // 2), stride=1).argmin()])
+    return family.schedule(finalists[cost(finalists, opposite(_FINAL_STARTS // 2), stride=1).argmin()])

@@ -11,11 +11,11 @@ from koopnet._settings import Settings
 from koopnet.control import closed_loop
 from koopnet.control.schedule import Schedule
 from koopnet.errors import SimulationError
-from koopnet.experiments.three_body.fleet import FINE, Fleet, advance
+from koopnet.experiments.three_body.propagator import FINE, Propagator, advance
 from koopnet.experiments.three_body.task import Outcome, Task
 from koopnet.systems.three_body import ThreeBody
 
-_CLOSELY = 0.004  # samples a periapsis to within a few metres of altitude
+_PERIAPSIS_ACCURACY = 0.004  # samples a periapsis to within a few metres of altitude
 
 
 class Flight(NamedTuple):
@@ -48,11 +48,11 @@ def fly_with_scipy(system: ThreeBody, controller: Schedule, start: np.ndarray, s
     return Flight(np.array(states), np.array(inputs), np.array(phases))
 
 
-def judge(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcome:
+def evaluate(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcome:
     """How one flight did. Each step is flown again, finely, for its lowest altitude."""
     x, u = x[: task.steps + 1], u[: task.steps]
     spans = np.append(np.full(len(u), task.dt), 0.0)
-    lowest = advance(system, x.T.copy(), np.pad(u, ((0, 1), (0, 0))).T, spans, _CLOSELY).min()
+    lowest = advance(system, x.T.copy(), np.pad(u, ((0, 1), (0, 0))).T, spans, _PERIAPSIS_ACCURACY).min()
     thrust, distances = np.linalg.norm(u, axis=-1), np.linalg.norm(x[:, :2] - task.position(system), axis=-1)
     furthest = distances[task.first_step :].max() if len(u) == task.steps and lowest > 0 else np.inf
     delta_v = thrust.sum() * task.dt * system.speed
@@ -62,7 +62,7 @@ def judge(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcom
 def fly_with_library(system: ThreeBody, task: Task, controller: Schedule) -> Outcome:
     """How the closed loop does under the plant's own adaptive integrator."""
     try:
-        return judge(system, task, *closed_loop(system, controller, np.array(task.start), task.steps))
+        return evaluate(system, task, *closed_loop(system, controller, np.array(task.start), task.steps))
     except SimulationError:
         return Outcome(*np.array([np.inf, np.inf, 0.0, np.inf]))
 
@@ -86,12 +86,12 @@ class RobustnessSettings(Settings):
         if not self.sizes:
             return {}
         starts = np.concatenate([task.perturbed(size, self.starts, rng) for size in self.sizes])
-        fleet = Fleet(system, task, starts, FINE)
+        propagator = Propagator(system, task, starts, FINE)
         controller.reset()
-        fleet.fly_in_step(lambda x: controller.act(torch.from_numpy(x).T).T.numpy())
+        propagator.fly_synchronously(lambda x: controller.act(torch.from_numpy(x).T).T.numpy())
         results = {}
         for size, columns in zip(
-            self.sizes, np.split(np.array(fleet.outcome()), len(self.sizes), 1), strict=True
+            self.sizes, np.split(np.array(propagator.outcome()), len(self.sizes), 1), strict=True
         ):
             outcome = Outcome(*columns)
             spent = outcome.delta_v[task.arrived(outcome)]

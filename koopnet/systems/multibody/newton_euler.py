@@ -17,7 +17,7 @@ from torch import Tensor
 from koopnet._arrays import Array
 from koopnet.geometry import dual_quaternion
 from koopnet.systems.multibody._screws import apply, cross, cross_momentum, dual_inertia, swap
-from koopnet.systems.multibody.tree import Motion, Tree
+from koopnet.systems.multibody.tree import LinkMotion, Tree
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Unknowns(NamedTuple):
     matrix: Tensor
 
 
-def own_twists(motion: Motion) -> Tensor:
+def own_twists(motion: LinkMotion) -> Tensor:
     """Each link's twist (L, 6, B) in its own frame."""
     return dual_quaternion.transform(dual_quaternion.conjugate(motion.poses.mT), motion.twists.mT).mT
 

@@ -18,7 +18,7 @@ from koopnet.systems.multibody._screws import move_moments, second_moments, swap
 from koopnet.systems.multibody.description import Joint, checked_robot, quoted
 from koopnet.systems.multibody.files import read_robot
 from koopnet.systems.multibody.joints import COORDINATES, directions, locked_at
-from koopnet.systems.multibody.tree import Motion, Tree, gather
+from koopnet.systems.multibody.tree import LinkMotion, Tree, gather
 
 _SINGULAR = 1e-14
 
@@ -220,7 +220,7 @@ class Multibody(System):
         self.layout.check_rotations(x, "x")
         return self.layout.project(x)
 
-    def _motion(self, rows: Tensor) -> Motion:
+    def _motion(self, rows: Tensor) -> LinkMotion:
         return self._tree.motion(*rows.T.contiguous().split(self._sizes)[1:])
 
     def _link_poses(self, rows: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from koopnet.systems.multibody._screws import apply, cross, cross_momentum, dual_inertia
-from koopnet.systems.multibody.tree import Motion, Tree, gather, pick
+from koopnet.systems.multibody.tree import LinkMotion, Tree, gather, pick
 
 _TRACES = torch.block_diag(*torch.ones(2, 3, 3)).diag_embed().flatten(1).double()
 
@@ -33,7 +33,7 @@ class MassMatrix(NamedTuple):
         return factor, lost.any(-1, keepdim=True) | (failed > 0)[:, None]
 
 
-def mass_matrix(tree: Tree, motion: Motion, moments: Tensor) -> MassMatrix:
+def mass_matrix(tree: Tree, motion: LinkMotion, moments: Tensor) -> MassMatrix:
     """H, from the inertia of all that each freedom carries. `moments` (L, 16, B) are in the base's frame."""
     composite, screws = dual_inertia(gather(tree.carries, moments)), motion.screws
     momenta = apply(composite[1:], screws)
@@ -45,7 +45,7 @@ def mass_matrix(tree: Tree, motion: Motion, moments: Tensor) -> MassMatrix:
     return MassMatrix(matrix.permute(2, 0, 1), scale.T)
 
 
-def bias(tree: Tree, motion: Motion, moments: Tensor, wrenches: Tensor | None) -> Tensor:
+def bias(tree: Tree, motion: LinkMotion, moments: Tensor, wrenches: Tensor | None) -> Tensor:
     """c (B, D): what keeps the velocities constant. `wrenches` (L, 6, B) are swapped, in the base frame."""
     inertias, twists = dual_inertia(moments), motion.twists
     drift = gather(tree.moved_by, cross(pick(twists, tree.movers), motion.shares))

@@ -14,7 +14,7 @@ from koopnet.systems.multibody.description import Joint, Robot
 from koopnet.systems.multibody.joints import JointPoses, directions
 
 
-class Motion(NamedTuple):
+class LinkMotion(NamedTuple):
     """The links, in the base's frame.
 
     Attributes:
@@ -80,7 +80,7 @@ class Tree(nn.Module):
         }.items():
             self.register_buffer(name, value, persistent=False)
 
-    def motion(self, positions: Tensor, velocities: Tensor) -> Motion:
+    def motion(self, positions: Tensor, velocities: Tensor) -> LinkMotion:
         """For joint positions (P, B), and the base's twist and the joint rates (6 + F, B)."""
         poses = self.local_poses(positions)
         for jump in self._jumps:
@@ -88,7 +88,7 @@ class Tree(nn.Module):
         squares = _screws.squares(poses)
         screws = self._screws.to(poses).bmm(pick(squares, self.movers))
         shares = screws * velocities[6:, None]
-        return Motion(poses, squares, screws, shares, velocities[:6] + gather(self.moved_by, shares))
+        return LinkMotion(poses, squares, screws, shares, velocities[:6] + gather(self.moved_by, shares))
 
 
 def pick(values: Tensor, links: Tensor) -> Tensor:

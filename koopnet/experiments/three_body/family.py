@@ -12,7 +12,7 @@ from koopnet._program import trace
 from koopnet._settings import Settings
 from koopnet.control.eigenfunction import EigenfunctionController, EigenfunctionLQR, LocalLQR
 from koopnet.control.schedule import Phase, Schedule, Within
-from koopnet.experiments.three_body.fleet import Fleet, Laws, Stop
+from koopnet.experiments.three_body.propagator import LawFactory, Propagator, StopCondition
 from koopnet.experiments.three_body.task import Task
 from koopnet.models.eigenfunctions import Eigenfunctions
 from koopnet.systems.three_body import ThreeBody
@@ -78,7 +78,7 @@ class Arrival(Settings):
         return self
 
 
-class _Compiled:
+class _TracedEigenfunctions:
     """Eigenfunctions and ∇φ G on columns of states, without torch's overhead or the terms that are zero."""
 
     def __init__(self, functions: Eigenfunctions) -> None:
@@ -86,7 +86,7 @@ class _Compiled:
         self.values, self._both = program.on_columns(), program.with_jacobian().on_columns()
         self._inputs, self._size = functions.input_matrix.numpy().T, len(functions)
 
-    def laws(self, build: Callable[[np.ndarray], EigenfunctionController], values: np.ndarray) -> Laws:
+    def laws(self, build: Callable[[np.ndarray], EigenfunctionController], values: np.ndarray) -> LawFactory:
         """The laws of the controllers that `build` makes from columns of `values`."""
 
         def law(controller: EigenfunctionController, x: np.ndarray) -> np.ndarray:
@@ -97,11 +97,11 @@ class _Compiled:
         return lambda rows: partial(law, build(values[:, rows]))
 
 
-def _stop(event: Within | None) -> Stop | None:
+def _stop(event: Within | None) -> StopCondition | None:
     return None if event is None else lambda x, _rows, _clocks: event(torch.from_numpy(x).T).numpy()
 
 
-class Plan:
+class ScheduleFamily:
     """Turns genes into a `Schedule`, or flies many sets of genes at once through the same controllers."""
 
     def __init__(
@@ -115,12 +115,12 @@ class Plan:
         self.system, self.task, self.jacobi, self.burns, self.arrival = system, task, jacobi, burns, arrival
         ranges = [bounds for burn in burns for bounds in (burn.wait, burn.level, burn.threshold)]
         self.groups = [i // _BURN_GENES for i in range(len(ranges))]
-        self._jacobi = _Compiled(jacobi)
+        self._jacobi = _TracedEigenfunctions(jacobi)
         if arrival is not None:
             low, high = np.log(arrival[0].weights)
             ranges += [arrival[0].time, (low, high), (low, high), arrival[0].threshold]
             self.groups += [len(burns)] + [len(burns) + 1] * (_ARRIVAL_GENES - 1)
-            self._librations = _Compiled(arrival[1])
+            self._librations = _TracedEigenfunctions(arrival[1])
         self._low, self._high = np.array(ranges).T
 
     def niche(self, genes: np.ndarray) -> np.ndarray:
@@ -165,31 +165,33 @@ class Plan:
             phases.append(Phase(self._lqr(last, 1)))
         return Schedule(phases)
 
-    def _depart(self, fleet: Fleet, legs: list[np.ndarray], stride: int) -> np.ndarray:
+    def _depart(self, propagator: Propagator, legs: list[np.ndarray], stride: int) -> np.ndarray:
         """Fly the burns, and return the steps that they take if no event cuts one short."""
         elapsed = np.zeros(legs[0].shape[1], int)
         for burn, values in zip(self.burns, legs, strict=True):
-            fleet.fly(None, self._steps(values[0]), stride, _stop(self._event(burn)))
-            fleet.fly(self._jacobi.laws(partial(self._burn, burn), values), self._steps(burn.duration))
+            propagator.fly(None, self._steps(values[0]), stride, _stop(self._event(burn)))
+            propagator.fly(self._jacobi.laws(partial(self._burn, burn), values), self._steps(burn.duration))
             elapsed += self._steps(values[0]) + self._steps(burn.duration)
         return elapsed
 
-    def fly(self, fleet: Fleet, genes: np.ndarray, stride: int) -> None:
+    def fly(self, propagator: Propagator, genes: np.ndarray, stride: int) -> None:
         """Fly genes (N, d) to the end. Outside the burns, decisions come only every `stride` steps."""
         *legs, last = self._legs(genes)
-        elapsed, laws = self._depart(fleet, legs, stride), None
+        elapsed, laws = self._depart(propagator, legs, stride), None
         if self.arrival is not None:
-            fleet.fly(None, (self._steps(last[0]) - elapsed).clip(min=0), stride)
+            propagator.fly(None, (self._steps(last[0]) - elapsed).clip(min=0), stride)
             laws = self._librations.laws(partial(self._lqr, stride=stride), last)
-        fleet.fly(laws, self.task.steps, stride)
+        propagator.fly(laws, self.task.steps, stride)
 
-    def scout(self, fleet: Fleet, genes: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    def estimate_arrival(
+        self, propagator: Propagator, genes: np.ndarray, stride: int
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Genes with the time of arrival at which the least Δv seems to remain, and the total in m/s.
 
         This flies no arrival: the estimate is the size of the librations, wherever the target is near.
         """
         assert self.arrival is not None
-        self._depart(fleet, self._legs(genes)[:-1], stride)
+        self._depart(propagator, self._legs(genes)[:-1], stride)
         (earliest, latest), target = self.arrival[0].time, self.task.position(self.system)[:, None]
         least, when = np.full(len(genes), np.inf), np.full(len(genes), latest)
 
@@ -201,7 +203,7 @@ class Plan:
             least[rows[close[better]]], when[rows[close[better]]] = remaining[better], now[close[better]]
             return now >= latest
 
-        fleet.fly(None, self.task.steps, stride, watch)
+        propagator.fly(None, self.task.steps, stride, watch)
         genes = genes.copy()
         genes[:, -_ARRIVAL_GENES] = ((when - earliest) / max(latest - earliest, self.task.dt)).clip(0, 1)
-        return genes, fleet.outcome().delta_v + least * self.system.speed
+        return genes, propagator.outcome().delta_v + least * self.system.speed

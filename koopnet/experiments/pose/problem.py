@@ -28,7 +28,7 @@ class PoseCost(Objective):
 
 
 @dataclass(frozen=True)
-class Task:
+class PoseProblem:
     """Bring a body to rest at the identity.
 
     Attributes:

@@ -9,9 +9,9 @@ from koopnet.systems.three_body import ThreeBody
 
 Law = Callable[[np.ndarray], np.ndarray]
 """Inputs (2, N) from states (4, N)."""
-Laws = Callable[[np.ndarray], Law]
+LawFactory = Callable[[np.ndarray], Law]
 """The law of the spacecraft with these indices."""
-Stop = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+StopCondition = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Whether to stop (N,), from states (4, N), their spacecraft's indices and their clocks in steps."""
 
 FINE, COARSE = 0.03, 0.105
@@ -72,23 +72,27 @@ def advance(
         here, u, left = here.take(going, 1), u.take(going, 1), left[going]
 
 
-class Fleet:
+class Propagator:
     """Spacecraft that start together from `starts` (N, 4), and what a task asks about each.
 
-    One is lost, and flies no more, once it hits a body, leaves the system, or has spent `give_up` m/s.
+    One is lost, and flies no more, once it hits a body, leaves the system, or has spent `max_delta_v` m/s.
     """
 
     def __init__(
-        self, system: ThreeBody, task: Task, starts: np.ndarray, accuracy: float, give_up: float = np.inf
+        self, system: ThreeBody, task: Task, starts: np.ndarray, accuracy: float, max_delta_v: float = np.inf
     ) -> None:
-        self.system, self.task, self.accuracy, self.give_up = system, task, accuracy, give_up
+        self.system, self.task, self.accuracy, self.max_delta_v = system, task, accuracy, max_delta_v
         self._table = np.concatenate([starts.T, np.zeros((9, len(starts)))])  # one gather picks any subset
         self._clock, self._last, _, self._spent, self._thrust, self._furthest, self._lowest = self._table[6:]
         self._lowest[:] = np.inf
         self._target = task.position(system)[:, None]
 
     def fly(
-        self, laws: Laws | None, steps: np.ndarray | int, stride: int = 1, until: Stop | None = None
+        self,
+        laws: LawFactory | None,
+        steps: np.ndarray | int,
+        stride: int = 1,
+        until: StopCondition | None = None,
     ) -> None:
         """Fly each for its own `steps`, or `until`, deciding every `stride` steps. None coasts."""
         self._last[:] = np.minimum(self._clock + steps, self.task.steps)
@@ -100,7 +104,7 @@ class Fleet:
             self._table[:, rows] = table
             rows = rows[flying]
 
-    def fly_in_step(self, law: Law) -> None:
+    def fly_synchronously(self, law: Law) -> None:
         """Fly the whole task, calling `law` once a step on all, as a controller with a clock needs."""
         self._last[:] = self.task.steps
         while self._decide(self._table, np.arange(len(self._clock)), law, 1, None).any():
@@ -111,13 +115,13 @@ class Fleet:
         np.minimum(lowest, advance(self.system, x, u, span, self.accuracy, stragglers), out=lowest)
 
     def _decide(
-        self, table: np.ndarray, rows: np.ndarray, law: Law | None, stride: int, until: Stop | None
+        self, table: np.ndarray, rows: np.ndarray, law: Law | None, stride: int, until: StopCondition | None
     ) -> np.ndarray:
         """Give a new input and span to each that has used up its last, and return which have one."""
         x, u, (clock, last, span, spent, thrust, furthest, lowest) = table[:4], table[4:6], table[6:]
         due, distance = span == 0, np.sqrt(np.square(x[:2] - self._target).sum(0))
         np.maximum(furthest, distance, out=furthest, where=due & (clock >= self.task.first_step))
-        furthest[(lowest <= 0) | ~(distance < _ESCAPED) | (spent > self.give_up)] = np.inf
+        furthest[(lowest <= 0) | ~(distance < _ESCAPED) | (spent > self.max_delta_v)] = np.inf
         due &= (furthest < np.inf) & (clock < last)
         if until is not None:
             (asked,) = due.nonzero()

@@ -10,7 +10,7 @@ from koopnet.control import Controller, LQRController
 from koopnet.control.regulator import Regulator
 
 
-class Fleet(Controller):
+class StackedLQR(Controller):
     """Gives each member an equal share of a batch (B, n), in order.
 
     The members differ only in their models, which are Koopman models.
