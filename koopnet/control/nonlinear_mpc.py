@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array, check_count
-from koopnet._program import Untraceable, trace
 from koopnet._registry import register
+from koopnet.codegen.scalar import Untraceable, trace
 from koopnet.control._algebra import apply, namespace, zeros
 from koopnet.control.linearise import difference_step, differentiate, smooth_step
 from koopnet.control.objective import Named

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array, check_count
-from koopnet._program import Untraceable, trace
+from koopnet.codegen.scalar import Untraceable, trace
 from koopnet.control._algebra import SINGULAR, as_array, namespace, zeros
 from koopnet.control.base import TargetController
 from koopnet.control.condensed import riccati_step

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koopnet._program import Program, Untraceable, trace
 from koopnet._registry import recipe
 from koopnet.checkpoint.export import syntax
+from koopnet.codegen.scalar import Program, Untraceable, trace
 from koopnet.control import Controller, LinearMPC, LQRController, PoseController
 from koopnet.errors import ArgumentError
 from koopnet.models import DelayModel

@@ -6,8 +6,8 @@ import textwrap
 
 import numpy as np
 
-from koopnet._program import Program
-from koopnet._program.graph import INFIX
+from koopnet.codegen.scalar import Program
+from koopnet.codegen.scalar.graph import INFIX
 
 _PLAIN = frozenset((string.ascii_letters + string.digits + " _-+.,:()[]^").encode())
 
@@ -52,7 +52,7 @@ def function(program: Program) -> str:
         elif operation == "entry":
             names[node] = f"{operands[0]}[{detail}]"
         elif operation == "dense":
-            table = graph.matrices[detail].T
+            table = graph.table(detail).T
             columns, rows = len(table), padded(table.shape[1])
             tables.append(f"static const double table{node}[{columns}][{rows}] = {initialiser(table)};\n\n")
             lines += [

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from pydantic import AfterValidator, NonNegativeFloat, PositiveFloat, model_validator
 
-from koopnet._program import trace
 from koopnet._settings import Settings
+from koopnet.codegen.scalar import trace
 from koopnet.control.eigenfunction import EigenfunctionController, EigenfunctionLQR, LocalLQR
 from koopnet.control.schedule import Phase, Schedule, Within
 from koopnet.experiments.three_body.propagator import LawFactory, Propagator, StopCondition

@@ -1,9 +1,12 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
-from koopnet._program import Untraceable, trace
+import koopnet
 from koopnet._registry import _classes, lookup
+from koopnet.codegen.scalar import Untraceable, trace
 from koopnet.geometry import Part, StateLayout, dual_quaternion, quaternion
 from koopnet.observables import Attitude41, Encoder, Observables, Polynomial, RadialBasis
 
@@ -16,6 +19,11 @@ def written_in_place(x):
     y[0], y[1, 1:] = x[:4], 2.0
     y[1] += x[3:]
     return y.T * x[0]
+
+
+def stepped(model, x):
+    spread = x.repeat(5) * torch.linspace(0.2, 0.5, 35, dtype=x.dtype)
+    return model.step(spread[: model.layout.size], spread[-len(model.signature.inputs) :])
 
 
 FUNCTIONS = {
@@ -34,6 +42,16 @@ FUNCTIONS = {
     "products": lambda: lambda x: torch.linalg.cross(x[:3], (MATRIX @ x)[4:]) * (x @ x) - x.cumprod(0)[2:5],
     "reductions": lambda: lambda x: x.outer(x)[:3].mean(0) + x.prod() + x.outer(x).sum(1, keepdim=True),
     "inverses": lambda: lambda x: (x.tanh().asin() + x.sin().acos() * x.atan() + x.tan()).clamp(-1, 2),
+    "rounding": lambda: lambda x: x.round() + x.floor() * x.ceil() + x % 0.3 + x.fmod(0.4) + x.trunc(),
+    "logic": lambda: (
+        lambda x: torch.where((x.isfinite() & (x > 1).any()).logical_or(x.isnan()), x, x.lerp(x * x, 0.3))
+    ),
+    "extremes": lambda: (
+        lambda x: x.amax(0) * x.min() + x.norm(p=1) + x.maximum(-x).nan_to_num() + x.norm(p=np.inf)
+    ),
+    "smooth": lambda: lambda x: torch.nn.functional.softplus(30 * x) + x.sinh() * x.cosh() + x.abs().log1p(),
+    "bilinear": lambda: partial(stepped, koopnet.load("attitude-slew").model),
+    "second order": lambda: partial(stepped, koopnet.load("space-arm")),
     "powers": lambda: lambda x: x.abs() ** 1.5 + 2**x + x**-3 + (1 - x).sigmoid().rsqrt(),
 }
 
@@ -93,8 +111,7 @@ def test_floats_overflow_as_tensors_do():
     [
         (lambda x: x if x[0] > 0 else -x, "branches"),
         (lambda x: x.erf(), "erf"),
-        (lambda x: x.div(2, rounding_mode="floor"), "div"),
-        (lambda x: x.norm(p=1), "norm"),
+        (lambda x: x.norm(p=3), "norm"),
         (lambda x: x.long(), "to_copy"),
         (lambda x: x[x > 0], "indexes"),
         (lambda x: torch.zeros(2, dtype=x.dtype).copy_(x), "writes into"),

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet._program.graph import ONE, ZERO, Graph, Node
-from koopnet._program.operations import COMBINING, ELEMENTWISE, REARRANGING, TESTS, elementwise
-from koopnet._program.program import Program
+from koopnet.codegen.scalar.graph import ONE, ZERO, Graph
+from koopnet.codegen.scalar.operations import COMBINING, ELEMENTWISE, REARRANGING, TESTS, elementwise
+from koopnet.codegen.scalar.program import Program
 from koopnet.errors import ArgumentError
 
 _FILLED = {"new_zeros": ZERO, "new_empty": ZERO, "new_ones": ONE}
 _FILLED_LIKE = {"zeros_like": ZERO, "empty_like": ZERO, "ones_like": ONE}
-_BRANCHES = ("_local_scalar_dense", "is_nonzero", "item", "any", "all", "equal")
+_BRANCHES = ("_local_scalar_dense", "is_nonzero", "item", "equal")
 
 
 class Untraceable(ArgumentError):
@@ -29,7 +29,7 @@ def trace(function: Callable[[Tensor], Tensor], inputs: int) -> Program:
         Untraceable: It branches on its argument, leaves torch, or uses an operator with no scalar form here.
     """
     graph = Graph()
-    nodes = torch.tensor([graph.node(Node("input", detail=i)) for i in range(inputs)], dtype=torch.long)
+    nodes = torch.tensor([graph.node("input", (), i) for i in range(inputs)], dtype=torch.long)
     try:
         with torch.inference_mode(False), torch.no_grad():
             result = function(_Recording(graph, nodes.clone()))
@@ -92,6 +92,8 @@ def _record(first: _Recording, operator: Any, name: str, args: Any, kwargs: dict
             return [converted(item) for item in value]
         return _nodes(graph, value) if isinstance(value, Tensor) else value
 
+    if name in ("max", "min") and len(args) == 1:
+        name = f"a{name}"
     if name in REARRANGING:
         others = [v for a in args[1:] for v in (a if isinstance(a, list) else [a])]
         if any(isinstance(value, _Recording) for value in others):
@@ -104,14 +106,19 @@ def _record(first: _Recording, operator: Any, name: str, args: Any, kwargs: dict
         dtype = torch.bool if name in TESTS else torch.float64
     elif name in COMBINING:
         result, dtype = COMBINING[name](graph, *map(converted, args), **kwargs), torch.float64
+        dtype = torch.bool if name in ("any", "all") else dtype
     elif name in _FILLED:
         result = torch.full(args[1], _FILLED[name])
     elif name in _FILLED_LIKE:
         result = torch.full(first.shape, _FILLED_LIKE[name])
+    elif name in ("new_full", "full_like"):
+        result = torch.full(args[1] if name == "new_full" else first.shape, graph.constant(args[-1]))
     elif name == "constant_pad_nd":
         result = operator(first.nodes, args[1], graph.constant(args[2] if len(args) > 2 else 0))
     elif name == "_to_copy" and dtype.is_floating_point:
         result = first.nodes.clone()
+    elif name == "_to_copy" and dtype == torch.bool:
+        result = elementwise(graph, "logical_or", first.nodes, first.nodes)
     else:
         raise NotImplementedError
     return _Recording(graph, result, dtype)

@@ -4,7 +4,7 @@ torch costs microseconds a call, whatever the size. So a dictionary is written o
 the trace then runs on Python floats or NumPy columns, is differentiated, or is written out as C.
 """
 
-from koopnet._program.program import Program
-from koopnet._program.tracing import Untraceable, trace
+from koopnet.codegen.scalar.program import Program
+from koopnet.codegen.scalar.tracing import Untraceable, trace
 
 __all__ = ["Program", "Untraceable", "trace"]

@@ -1,5 +1,6 @@
 """A traced function, and two ways to run it without torch."""
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from koopnet._program.derivatives import derivatives
-from koopnet._program.graph import INFIX, LIBM, NUMPY, Graph
+from koopnet.codegen.scalar.derivatives import jacobian
+from koopnet.codegen.scalar.graph import INFIX, LIBM, NUMPY, Graph
 
 _NESTING = 20
 
@@ -23,16 +24,19 @@ class Program:
     inputs: int
     outputs: tuple[int, ...]
 
-    def with_jacobian(self) -> "Program":
-        """The outputs, and then their derivatives in each input, output by output."""
-        columns = [derivatives(self.graph, self.outputs, position) for position in range(self.inputs)]
-        jacobian = (node for row in zip(*columns, strict=True) for node in row)
-        return Program(self.graph, self.inputs, (*self.outputs, *jacobian))
+    def with_jacobian(self, inputs: int | None = None) -> "Program":
+        """The outputs, and then their derivatives in the first `inputs` inputs, output by output."""
+        rows = jacobian(self.graph, self.outputs, self.inputs if inputs is None else inputs)
+        return Program(self.graph, self.inputs, (*self.outputs, *(node for row in rows for node in row)))
 
     def on_floats(self) -> Callable[[Sequence[float]], list[float]]:
         """The function on a list of Python floats, which is quickest for one point."""
-        names: dict[str, Any] = {name: getattr(math, name) for name in (*LIBM, "inf", "nan")}
-        names |= {"matrices": self.graph.matrices, "on_columns": self.on_columns(), "np": np}
+        names: dict[str, Any] = {name: getattr(math, name, None) for name in (*LIBM, "inf", "nan")}
+        names |= {"floor": lambda x: float(math.floor(x)), "rint": lambda x: round(x, 0), "np": np}
+        names["on_columns"] = functools.cache(self.on_columns)
+        for node in self.graph.needed(self.outputs):
+            if self.graph.nodes[node].operation == "dense":
+                names[f"table{node}"] = self.graph.table(self.graph.nodes[node].detail)
         exec(self._python(), names)  # the text holds numbers and the names above, and nothing from a user
         return names["run"]
 
@@ -44,6 +48,7 @@ class Program:
         depth = dict.fromkeys(order, 0)
         for node in order:
             operation, operands, detail = self.graph.nodes[node]
+            detail = node if operation == "dense" else detail
             text[node] = _expression(operation, [text[operand] for operand in operands], detail)
             if operands:
                 depth[node] = 1 + max(depth[operand] for operand in operands)
@@ -55,7 +60,7 @@ class Program:
         # Python raises where IEEE arithmetic gives infinity or NaN. NumPy then supplies those.
         return (
             f"def run(x):\n    try:\n{body}    except (ArithmeticError, ValueError):\n"
-            "        return on_columns(np.array(x, float)[:, None])[:, 0].tolist()\n"
+            "        return on_columns()(np.array(x, float)[:, None])[:, 0].tolist()\n"
         )
 
     def on_columns(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -63,30 +68,32 @@ class Program:
         nodes, order = self.graph.nodes, self.graph.needed(self.outputs)
         depth: dict[int, int] = {}
         for node in order:
-            depth[node] = 1 + max((depth[operand] for operand in nodes[node].operands), default=0)
+            depth[node] = 1 + max(map(depth.__getitem__, nodes[node].operands), default=0)
 
-        def kind(node: int) -> tuple[int, str, int]:
-            return depth[node], nodes[node].operation, node if nodes[node].operation == "dense" else -1
+        def kind(node: int) -> tuple[int, str, Any]:
+            operation, _, detail = nodes[node]
+            return depth[node], operation, detail if operation == "dense" else None
 
         row = {node: nodes[node].detail for node in order if nodes[node].operation == "input"}
         fixed = [node for node in order if nodes[node].operation == "constant"]
         row |= {node: self.inputs + i for i, node in enumerate(fixed)}
         constants, size = np.array([nodes[node].detail for node in fixed])[:, None], self.inputs + len(fixed)
         steps: list[tuple[Callable[..., Any], list[np.ndarray | slice], slice]] = []
-        for (_, operation, _), members in groupby(sorted(order, key=kind), kind):
+        for (_, operation, product), members in groupby(sorted(order, key=kind), kind):
             group = list(members)
             if operation == "entry":
                 row |= {node: row[nodes[node].operands[0]] + nodes[node].detail for node in group}
             elif operation not in ("input", "constant"):
                 operands = np.array([[row[operand] for operand in nodes[node].operands] for node in group])
-                sources, count = [_as_slice(rows) for rows in operands.T], len(group)
-                function: Callable[..., Any] | None = _where if operation == "where" else NUMPY.get(operation)
-                if function is None:
-                    matrix = self.graph.matrices[nodes[group[0]].detail]
-                    function, sources, count = matrix.dot, [operands[0]], len(matrix)
-                steps.append((function, sources, slice(size, size + count)))
-                row |= {node: size + i for i, node in enumerate(group)}
-                size += count
+                if product is None:
+                    function, height = _where if operation == "where" else NUMPY[operation], 1
+                    sources = [_as_slice(rows) for rows in operands.T]
+                else:
+                    table = self.graph.table(product)
+                    function, height, sources = functools.partial(_times, table), len(table), [operands]
+                steps.append((function, sources, slice(size, size + height * len(group))))
+                row |= {node: size + height * i for i, node in enumerate(group)}
+                size += height * len(group)
         results = np.array([row[output] for output in self.outputs], dtype=int)
 
         @np.errstate(all="ignore")
@@ -110,6 +117,10 @@ def _as_slice(rows: np.ndarray) -> np.ndarray | slice:
     return slice(int(rows[0]), int(rows[-1]) + 1, stride or 1)
 
 
+def _times(table: np.ndarray, vectors: np.ndarray, out: np.ndarray) -> None:
+    np.matmul(table, vectors, out=out.reshape(len(vectors), len(table), -1))
+
+
 def _where(condition: np.ndarray, true: np.ndarray, false: np.ndarray, out: np.ndarray) -> None:
     out[:] = np.where(condition, true, false)
 
@@ -121,7 +132,7 @@ def _expression(operation: str, operands: list[str], detail: Any) -> str:
         case "input":
             return f"x{detail}"
         case "dense":
-            return f"matrices[{detail}].dot([{', '.join(operands)}]).tolist()"
+            return f"table{detail}.dot([{', '.join(operands)}]).tolist()"
         case "entry":
             return f"{operands[0]}[{detail}]"
         case "where":

@@ -11,10 +11,11 @@ ZERO, ONE = 0, 1
 INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/", "lt": "<", "le": "<=", "eq": "=="}
 LIBM: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "tanh", "fabs")},
+    **{name: getattr(np, name) for name in ("expm1", "log1p", "floor", "rint")},
     **{name: getattr(np, f"arc{name[1:]}") for name in ("asin", "acos", "atan", "atan2")},
     "pow": np.power,
 }
-"""Functions that C's libm and Python's math share, with their NumPy equals."""
+"""Functions of C's libm, with their NumPy equals."""
 NUMPY: dict[str, Callable[..., Any]] = LIBM | {
     "add": np.add,
     "sub": np.subtract,
@@ -28,11 +29,19 @@ NUMPY: dict[str, Callable[..., Any]] = LIBM | {
 _DENSE = 128  # a matrix with more weights than this is kept as a table
 
 
+class Product(NamedTuple):
+    """Some columns of one of the graph's matrices, or of its transpose."""
+
+    matrix: int
+    transposed: bool
+    columns: tuple[int, ...]
+
+
 class Node(NamedTuple):
     """An operation on earlier nodes. Truth is 1.0 and falsehood 0.0.
 
     Beside those of `NUMPY` there are four, which use `detail`: "constant" (its value), "input" (its
-    position), "dense" (the number of a matrix, which multiplies the operands) and "entry" (a row of that).
+    position), "dense" (a `Product`, which multiplies the operands) and "entry" (a row of that).
     """
 
     operation: str
@@ -46,42 +55,47 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.matrices: list[np.ndarray] = []
-        self._known: dict[Node, int] = {}
+        self._known: dict[tuple[Any, ...], int] = {}
+        self._values: dict[int, float] = {}
         self.constant(0.0)
         self.constant(1.0)
 
-    def node(self, node: Node) -> int:
+    def node(self, operation: str, operands: tuple[int, ...] = (), detail: Any = None) -> int:
         """The position of a node, which is added if it is new."""
-        if node not in self._known:
-            self._known[node] = len(self.nodes)
-            self.nodes.append(node)
-        return self._known[node]
+        position = self._known.setdefault((operation, operands, detail), len(self.nodes))
+        if position == len(self.nodes):
+            self.nodes.append(Node(operation, operands, detail))
+        return position
 
     def constant(self, value: float) -> int:
-        return self.node(Node("constant", detail=float(value)))
+        position = self.node("constant", (), float(value))
+        self._values.setdefault(position, float(value))
+        return position
 
     def value(self, node: int) -> float | None:
         """A constant's value; None for any other node."""
-        return self.nodes[node].detail if self.nodes[node].operation == "constant" else None
+        return self._values.get(node)
 
     def apply(self, operation: str, *operands: int) -> int:
         """One of the operations of `NUMPY`. Zero times anything is taken to be zero."""
-        values = [self.value(operand) for operand in operands]
-        if None not in values:
-            with np.errstate(all="ignore"):
-                return self.constant(NUMPY[operation](*values))
+        first, last, values = operands[0], operands[-1], self._values
         if operation in ("add", "mul"):
-            operands = tuple(sorted(operands))
-        first, last = operands[0], operands[-1]
-        if operation in ("mul", "div") and first == ZERO:
+            if first > last:
+                operands = first, last = last, first
+            if first == (ZERO if operation == "add" else ONE):
+                return last
+        if first == ZERO and operation in ("mul", "div"):
             return ZERO
-        if (operation, first) in (("add", ZERO), ("mul", ONE)):
-            return last
+        if operation == "where" and (first in values or operands[1] == last):
+            return operands[1] if values.get(first) else last
+        if first in values and last in values:
+            with np.errstate(all="ignore"):
+                return self.constant(NUMPY[operation](*(values[operand] for operand in operands)))
         if (operation, last) in (("sub", ZERO), ("div", ONE)):
             return first
-        if operation == "where" and (values[0] is not None or operands[1] == last):
-            return operands[1] if values[0] else last
-        return self.node(Node(operation, operands))
+        if operation == "lt" and (values.get(first) == np.inf or values.get(last) == -np.inf):
+            return ZERO
+        return self.node(operation, operands)
 
     def fold(self, operation: str, terms: Sequence[int]) -> int:
         """The sum ("add") or product ("mul") of terms, as a balanced tree."""
@@ -100,13 +114,31 @@ class Graph:
         used = [column for column, node in enumerate(vector) if node != ZERO]
         matrix, operands = matrix[:, used], tuple(vector[column] for column in used)
         if np.count_nonzero(matrix) > max(_DENSE, matrix.size // 4, 2 * len(matrix)):
-            self.matrices.append(np.ascontiguousarray(matrix, dtype=np.float64))
-            product = self.node(Node("dense", operands, len(self.matrices) - 1))
-            return [self.node(Node("entry", (product,), row)) for row in range(len(matrix))]
+            known = (i for i, other in enumerate(self.matrices) if np.array_equal(other, matrix))
+            if (number := next(known, len(self.matrices))) == len(self.matrices):
+                self.matrices.append(np.ascontiguousarray(matrix, dtype=np.float64))
+            return self.product(number, False, dict(enumerate(operands)), range(len(matrix)))
         return [
             self.dot([self.constant(w) for w in row[row != 0]], [operands[j] for j in np.flatnonzero(row)])
             for row in matrix
         ]
+
+    def product(
+        self, matrix: int, transposed: bool, vector: dict[int, int], rows: Sequence[int]
+    ) -> list[int]:
+        """Some rows of one of `matrices`, or of its transpose, times a vector of nodes by column."""
+        columns = tuple(sorted(column for column, node in vector.items() if node != ZERO))
+        operands, detail = tuple(vector[column] for column in columns), Product(matrix, transposed, columns)
+        if all(operand in self._values for operand in operands):
+            numbers = self.table(detail) @ np.array([self._values[operand] for operand in operands])
+            return [self.constant(numbers[row]) for row in rows]
+        product = self.node("dense", operands, detail)
+        return [self.node("entry", (product,), row) for row in rows]
+
+    def table(self, product: Product) -> np.ndarray:
+        """The numbers that multiply the operands of a "dense" node."""
+        matrix = self.matrices[product.matrix]
+        return np.ascontiguousarray((matrix.T if product.transposed else matrix)[:, list(product.columns)])
 
     def needed(self, outputs: Sequence[int]) -> list[int]:
         """The nodes on which `outputs` depend, themselves among them, in order."""

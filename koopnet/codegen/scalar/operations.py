@@ -1,6 +1,8 @@
 """torch's operators, by their ATen names, on tensors whose entries are the positions of nodes."""
 
 import functools
+import math
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet._program.graph import LIBM, Graph, Scalar
+from koopnet.codegen.scalar.graph import LIBM, Graph, Scalar
 
 REARRANGING = frozenset(
     """alias cat clone detach diag_embed diagonal expand flip gather index index_select permute repeat roll
@@ -18,6 +20,9 @@ REARRANGING = frozenset(
 """These only move entries, or fill in zeros, and so work on the positions as they would on the numbers."""
 
 
+_NEUTRAL = {"add": 0, "logical_or": 0, "logical_and": 1, "maximum": -np.inf, "minimum": np.inf}
+
+
 def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> Scalar:
     x = x if low is None else (x < low).where(low, x)
     return x if high is None else (x > high).where(high, x)
@@ -25,6 +30,33 @@ def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> 
 
 def _sigmoid(x: Scalar) -> Scalar:
     return ((x * 0.5).apply("tanh") + 1) * 0.5
+
+
+def _isnan(x: Scalar) -> Scalar:
+    return 1 - x.apply("eq", x)
+
+
+def _truth(x: Scalar) -> Scalar:
+    return 1 - x.apply("eq", 0)
+
+
+def _trunc(x: Scalar) -> Scalar:
+    return x.sign() * x.apply("fabs").apply("floor")
+
+
+def _divide(a: Scalar, b: Scalar, rounding_mode: str | None = None) -> Scalar:
+    return a / b if rounding_mode is None else ELEMENTWISE[rounding_mode](a / b)
+
+
+def _nan_to_num(x: Scalar, nan: Scalar | None = None, *ends: Scalar | None) -> Scalar:
+    high, low = (*ends, None, None)[:2]
+    x = x.apply("eq", np.inf).where(high or sys.float_info.max, x)
+    return _isnan(x).where(nan or 0, x.apply("eq", -np.inf).where(low or -sys.float_info.max, x))
+
+
+def _softplus(x: Scalar, beta: Scalar | float = 1, threshold: Scalar | float = 20) -> Scalar:
+    linear = x * beta > threshold
+    return linear.where(x, linear.where(0, x * beta).apply("exp").apply("log1p") / beta)
 
 
 def _libm(name: str) -> Callable[..., Scalar]:
@@ -41,6 +73,13 @@ TESTS: dict[str, Callable[..., Scalar]] = {
     "bitwise_and": lambda a, b: a * b,
     "bitwise_or": lambda a, b: a.where(1, b),
     "bitwise_not": lambda a: 1 - a,
+    "bitwise_xor": lambda a, b: 1 - a.apply("eq", b),
+    "logical_and": lambda a, b: _truth(a) * _truth(b),
+    "logical_or": lambda a, b: _truth(a).where(1, _truth(b)),
+    "logical_xor": lambda a, b: 1 - _truth(a).apply("eq", _truth(b)),
+    "logical_not": lambda a: a.apply("eq", 0),
+    "isnan": _isnan,
+    "isinf": lambda a: a.apply("fabs").apply("eq", np.inf),
 }
 ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     **{name: _libm(name) for name in LIBM},
@@ -49,7 +88,21 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "sub": lambda a, b, alpha=1: a - b * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "mul": lambda a, b: a * b,
-    "div": lambda a, b: a / b,
+    "div": _divide,
+    "floor_divide": lambda a, b: (a / b).apply("floor"),
+    "remainder": lambda a, b: a - b * (a / b).apply("floor"),
+    "fmod": lambda a, b: a - b * _trunc(a / b),
+    "round": lambda a: a.apply("rint"),
+    "ceil": lambda a: -(-a).apply("floor"),
+    "trunc": _trunc,
+    "lerp": lambda a, b, weight: a + (b - a) * weight,
+    "nan_to_num": _nan_to_num,
+    "softplus": _softplus,
+    "sinh": lambda a: (a.apply("expm1") - (-a).apply("expm1")) * 0.5,
+    "cosh": lambda a: (a.apply("exp") + (-a).apply("exp")) * 0.5,
+    "sgn": Scalar.sign,
+    "hardtanh": _clamp,
+    "leaky_relu": lambda a, slope=0.01: (a > 0).where(a, a * slope),
     "pow": lambda a, b: a**b,
     "addcmul": lambda a, b, c, value=1: a + b * c * value,
     "neg": lambda a: -a,
@@ -62,9 +115,9 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "masked_fill": lambda a, mask, value: mask.where(value, a),
     "clamp": _clamp,
     "clamp_min": _clamp,
-    "maximum": _clamp,
+    "maximum": lambda a, b: _isnan(b).where(b, _clamp(a, b)),
     "clamp_max": lambda a, high: _clamp(a, None, high),
-    "minimum": lambda a, high: _clamp(a, None, high),
+    "minimum": lambda a, b: _isnan(b).where(b, _clamp(a, None, b)),
     "relu": lambda a: _clamp(a, a.like(0)),
     "sigmoid": _sigmoid,
     "silu": lambda a: a * _sigmoid(a),
@@ -90,12 +143,9 @@ def _reduce(
 ) -> Tensor:
     axes = sorted(axis % x.ndim for axis in ([dim] if isinstance(dim, int) else dim or range(x.ndim)))
     kept = [size for axis, size in enumerate(x.shape) if axis not in axes]
-    rows = (
-        x.movedim(tuple(axes), tuple(range(len(kept), x.ndim)))
-        .reshape(*kept, -1)
-        .flatten(0, -2 if kept else 0)
-    )
-    result = torch.tensor([combine(row) for row in torch.atleast_2d(rows).tolist()], dtype=torch.long)
+    rows = x.movedim(tuple(axes), tuple(range(len(kept), x.ndim)))
+    rows = rows.reshape(math.prod(kept), math.prod(x.shape[axis] for axis in axes))
+    result = torch.tensor([combine(row) for row in rows.tolist()], dtype=torch.long)
     return result.reshape(
         [1 if axis in axes else size for axis, size in enumerate(x.shape)] if keepdim else kept
     )
@@ -105,11 +155,21 @@ def _fold(operation: str, graph: Graph, x: Tensor, dim: Any = None, keepdim: boo
     return _reduce(functools.partial(graph.fold, operation), x, dim, keepdim)
 
 
+def _across(name: str, graph: Graph, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
+    def combine(row: list[int]) -> int:
+        start = Scalar(graph, graph.constant(_NEUTRAL[name]))
+        return functools.reduce(ELEMENTWISE[name], (Scalar(graph, node) for node in row), start).node
+
+    return _reduce(combine, x, dim, keepdim)
+
+
 def _mean(graph: Graph, x: Tensor, dim: Any = None, keepdim: bool = False) -> Tensor:
     return _reduce(lambda row: (Scalar(graph, graph.fold("add", row)) / len(row)).node, x, dim, keepdim)
 
 
 def _norm(graph: Graph, x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False) -> Tensor:
+    if order in (1, np.inf):
+        return _across("add" if order == 1 else "maximum", graph, elementwise(graph, "abs", x), dim, keepdim)
     if order != 2:
         raise NotImplementedError
     return _reduce(lambda row: graph.apply("sqrt", graph.dot(row, row)), x, dim, keepdim)
@@ -152,6 +212,10 @@ COMBINING: dict[str, Callable[..., Tensor]] = {
     "cumsum": functools.partial(_running, "add"),
     "cumprod": functools.partial(_running, "mul"),
     "mean": _mean,
+    "any": functools.partial(_across, "logical_or"),
+    "all": functools.partial(_across, "logical_and"),
+    "amax": functools.partial(_across, "maximum"),
+    "amin": functools.partial(_across, "minimum"),
     "linalg_vector_norm": _norm,
     "linalg_cross": _cross,
     "mm": _mm,
