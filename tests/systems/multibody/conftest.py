@@ -111,19 +111,19 @@ def twin_of_model(pin):
 @pytest.fixture(scope="session")
 def twin_of_description(pin, twin_of_model):
     def twin(description, robot):
-        model = pin.Model()
+        model, zero = pin.Model(), [0, 0, 0]
 
         def placement(xyz, rpy):
-            return pin.SE3(Rotation.from_euler("xyz", rpy).as_matrix(), np.array(xyz))
+            return pin.SE3(Rotation.from_euler("xyz", rpy or zero).as_matrix(), np.array(xyz or zero, float))
 
         def attach(name, carrier, where):
             link = description["links"][name]
-            inertia = pin.Inertia(link["mass"], np.zeros(3), np.diag(link["inertia"]))
-            model.appendBodyToJoint(carrier, inertia, where * placement(link["centre"], link["rpy"]))
+            inertia = pin.Inertia(link["mass"], np.zeros(3), np.diag(link["inertia"]).astype(float))
+            model.appendBodyToJoint(carrier, inertia, where * placement(link.get("centre"), link.get("rpy")))
             model.addBodyFrame(name, carrier, where, 0)
             for key, joint in description["joints"].items():
                 if joint["parent"] == name:
-                    axis = np.array(joint.get("axis", [1.0, 0, 0]))
+                    axis = np.array(joint.get("axis", [1, 0, 0]), float)
                     axis /= np.linalg.norm(axis)
                     turn, slide = (
                         pin.JointModelRevoluteUnaligned(axis),
@@ -137,13 +137,13 @@ def twin_of_description(pin, twin_of_model):
                         "cartesian": {key: pin.JointModelTranslation()},
                         "fixed": {},
                     }[joint["type"]]
-                    parent, offset = carrier, where * placement(joint["xyz"], joint["rpy"])
+                    parent, offset = carrier, where * placement(joint["xyz"], joint.get("rpy"))
                     for label, kind in steps.items():
                         parent, offset = model.addJoint(parent, kind, offset, label), pin.SE3.Identity()
                     attach(joint["child"], parent, offset)
 
         base = model.addJoint(0, pin.JointModelFreeFlyer(), pin.SE3.Identity(), "base")
-        attach("link0", base, pin.SE3.Identity())
+        attach(robot.link_names[0], base, pin.SE3.Identity())
         return twin_of_model(model, robot)
 
     return twin

@@ -1,8 +1,10 @@
 import warnings
+from importlib.resources import files
 from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+import yaml
 from scipy.spatial.transform import Rotation
 
 from koopnet.systems.multibody import Multibody
@@ -103,3 +105,15 @@ def test_prescribed_joints_need_the_efforts_of_inverse_dynamics(
     efforts = pin.rnea(twin.model, twin.data, *twin.state(x), a)
     assert relative(solution.acceleration[6:], u[6:]) < 1e-12
     assert relative(solution.u, np.r_[efforts[:6], efforts[twin.order[6:]]]) < 1e-11
+
+
+def test_the_two_arm_satellite_matches_pinocchio_and_is_symmetric(twin_of_description, moving_states):
+    robot = Multibody("two-arm")
+    description = yaml.safe_load((files("koopnet.systems.multibody") / "robots/two-arm.yaml").read_text())
+    x, u = moving_states(robot, 3), np.random.default_rng(0).normal(size=(3, len(robot.inputs)))
+    assert worst_errors(robot, twin_of_description(description, robot), x, u).max() < 1e-10
+    both_arms = [float(name.endswith(("yaw", "pitch", "elbow", "slide"))) for name in robot.inputs]
+    moved = robot.simulate(robot.layout.origin().numpy(), [both_arms], 0.2)[-1]
+    assert (len(robot.link_names), len(robot.inputs)) == (11, 20)
+    assert abs(moved[8]) > 1e-3
+    assert abs(moved[[2, 3, 5]]).max() < 1e-12  # the base stays in the plane of symmetry
