@@ -1,6 +1,7 @@
-"""XML from strangers: elements and attributes only, with no entities, within limits."""
+"""Untrusted XML: elements and attributes only, with no entities, within limits on size."""
 
 import codecs
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
@@ -18,6 +19,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_LOOSE = re.compile(rb"<!--.*?(?:-->|\Z)|<!\[CDATA\[.*?(?:\]\]>|\Z)|&(?!#?\w{1,64};)", re.DOTALL)
+
+
+def _mend(match: re.Match[bytes]) -> bytes:
+    """Accept what ROS's parser accepts: anything within a comment, and a bare ampersand. Lines are kept."""
+    if match[0] == b"&":
+        return b"&amp;"
+    return b"\n" * match[0].count(b"\n") if match[0].endswith(b"-->") else match[0]
 
 
 def read_xml(path: Path) -> Element:
@@ -55,7 +64,9 @@ def read_xml(path: Path) -> Element:
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     blank_lines = 0
     try:
-        text = content.decode(encoding) if encoding else content  # a mark overrules the declaration
+        content = content.decode(encoding).encode() if encoding else content
+        content = content if b"\0" in content[:4] else _LOOSE.sub(_mend, content)
+        text = content.decode() if encoding else content  # a mark overrules the declaration
         stripped = text.lstrip()
         blank_lines = len(text[: len(text) - len(stripped) + 1].splitlines()) - 1
         parser.Parse(stripped, True)

@@ -38,17 +38,12 @@ class Link(Settings):
     rpy: Vector = _ZERO
 
     @model_validator(mode="after")
-    def _is_physical(self) -> Self:
+    def _is_valid(self) -> Self:
         if self.mass < 0:
             raise ValueError(f"mass is {self.mass:g}. It cannot be negative.")
         matrix = _inertia_matrix(self.inertia)
         if abs(matrix - matrix.T).max() > _ROUNDING * abs(matrix).max():
             raise ValueError(f"inertia must be symmetric; got {matrix.tolist()}.")
-        moments = np.linalg.eigvalsh(matrix)
-        if moments[0] < -_ROUNDING * moments[2]:
-            raise ValueError(
-                f"inertia has the negative principal moment {moments[0]:.3g}. Check its entries."
-            )
         object.__setattr__(self, "inertia", ((matrix + matrix.T) / 2).tolist())
         return self
 
@@ -57,10 +52,19 @@ class Link(Settings):
         turn = quaternion.to_matrix(euler.to_quaternion(torch.tensor(self.rpy, dtype=torch.float64)))
         return turn @ torch.tensor(self.inertia, dtype=torch.float64) @ turn.T
 
+    def has_negative_moment(self) -> bool:
+        """Whether a principal moment is below zero by more than rounding."""
+        least, _, most = np.linalg.eigvalsh(self.inertia)
+        return bool(least < -_ROUNDING * most - self._negligible_inertia())
+
     def breaks_triangle_inequality(self) -> bool:
         """Whether one principal moment exceeds the sum of the others, as that of no real body does."""
         least, middle, most = np.linalg.eigvalsh(self.inertia)
-        return bool(least + middle < most * (1 - _ROUNDING))
+        return bool(least + middle < most * (1 - _ROUNDING) - self._negligible_inertia())
+
+    def _negligible_inertia(self) -> float:
+        """That of the mass at a radius of 1 µm. CAD tools write such residues for a point mass."""
+        return 1e-12 * self.mass + 1e-20
 
 
 def _inertia_matrix(value: Any) -> np.ndarray:

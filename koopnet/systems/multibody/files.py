@@ -1,4 +1,4 @@
-"""Finding a robot's file, reading it by its suffix, and warning of what it holds in vain."""
+"""Finding a robot's file, reading it by its suffix, and warning of what is not modelled."""
 
 from pathlib import Path
 
@@ -32,7 +32,8 @@ def read_robot(source: PathLike, urdf: bool | None = None) -> Robot:
     if left_out:
         features = "; ".join(f"{what} ({quoted(names, 4)})" for what, names in list(left_out.items())[:12])
         warn(f"Not modelled, though {path} has them: {features}.")
-    if unreal := [name for name, link in robot.links.items() if link.breaks_triangle_inequality()]:
+    positive = {name: link for name, link in robot.links.items() if not link.has_negative_moment()}
+    if unreal := [name for name, link in positive.items() if link.breaks_triangle_inequality()]:
         warn(
             f"In {path}, the inertias of {quoted(unreal)} break the triangle inequality, as no real body's "
             "does. They are used as given."

@@ -10,7 +10,7 @@ from torch import Tensor
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_finite, check_last_axis
 from koopnet._files import PathLike
 from koopnet._registry import register
-from koopnet.errors import ArgumentError, DataError, SimulationError
+from koopnet.errors import ArgumentError, DataError, SimulationError, warn
 from koopnet.geometry import dual_quaternion, quaternion
 from koopnet.systems.base import System
 from koopnet.systems.multibody import naming, newton_euler, reduced
@@ -34,7 +34,7 @@ class Multibody(System):
     torque) for each of `wrenches`. Every wrench is in its link's frame, about that frame's origin.
 
     Args:
-        robot: A YAML or URDF file, the shipped name "four-body", or a mapping of `links` and `joints`.
+        robot: A YAML or URDF file, a mapping of `links` and `joints`, or "four-body" or "two-arm".
         force_limit: The base's forces saturate at ± this, in N: one number or three.
         torque_limit: Likewise its torques, in N m.
         effort_limit: Likewise the joints' inputs: one number, one for each, or a mapping by name.
@@ -114,7 +114,10 @@ class Multibody(System):
             "_integrated": torch.tensor(sources, dtype=torch.long).argsort(),
         }.items():
             self.register_buffer(name, value, persistent=False)
-        self._check_masses(owners)
+        negative = [name for name, link in found.links.items() if link.has_negative_moment()]
+        self._check_masses(owners, negative)
+        if negative:
+            warn(f"The inertias of {quoted(negative)} have a negative principal moment, used as given.")
 
     @classmethod
     def from_urdf(cls, path: PathLike, **options: Any) -> "Multibody":
@@ -256,7 +259,7 @@ class Multibody(System):
         turning = quaternion.multiply(attitudes, rates).flatten(1) / 2
         return torch.cat([velocities[:, self._straight], turning], 1)[:, self._integrated.to(rows.device)]
 
-    def _check_masses(self, owners: list[str]) -> None:
+    def _check_masses(self, owners: list[str], negative: list[str]) -> None:
         """Refuse a robot that has a motion without inertia in each of two unrelated postures."""
         if not self.mass.sum() > 0:
             raise DataError("No link has any mass. Give them masses and inertias: in a URDF, <inertial>.")
@@ -266,6 +269,11 @@ class Multibody(System):
         scaled = matrix * unit[:, None] * unit[..., None]
         if not torch.linalg.cholesky_ex(scaled - _SINGULAR * torch.eye(len(unit[0]))).info.all():
             return
+        if negative:
+            raise DataError(
+                f"The inertias of {quoted(negative)} have a negative principal moment, which leaves the mass "
+                "matrix indefinite. Check their entries."
+            )
         motion = torch.linalg.eigh(scaled[0]).eigenvectors[6:, 0].abs()
         joints = list(dict.fromkeys(name for name, share in zip(owners, motion, strict=True) if share > 1e-4))
         if not joints:

@@ -1,17 +1,22 @@
 """From a URDF file to a robot's plain values."""
 
+import math
 import re
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import Element
 
+import torch
+
 from koopnet.errors import DataError
+from koopnet.geometry import euler, quaternion
 from koopnet.systems.multibody._xml import read_xml
 from koopnet.systems.multibody.description import WITH_AXIS
 
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _MOMENTS = ("ixx", "ixy", "ixz", "iyy", "iyz", "izz")
+_POSE = {"xyz": 3, "rpy": 3, "quat_xyzw": 4}
 _LIMITS = ("limit", "safety_controller")
 _CHILDREN = {
     "link": ("inertial", "visual", "collision", "contact", "material", "self_collision_checking"),
@@ -24,6 +29,21 @@ def read_urdf(path: Path) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The links and joints; and what is not modelled, each with the names of those that have it."""
     reader = _Reader(path)
     return reader.robot(read_xml(path)), reader.left_out
+
+
+def _chain(joint: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The types and axes of the joints in series that move as this one does, by the ends of their names."""
+    if joint["type"] == "floating":
+        return {"_position": {"type": "cartesian"}, "_attitude": {"type": "spherical"}}
+    if joint["type"] != "planar":
+        return {"": {}}
+    normal = torch.nn.functional.normalize(torch.tensor(joint["axis"], dtype=torch.float64), dim=0)
+    second = torch.linalg.cross(normal, torch.eye(3).double()[normal.abs().argmin()])
+    return {
+        "_x": {"type": "prismatic", "axis": torch.linalg.cross(second, normal).tolist()},
+        "_y": {"type": "prismatic", "axis": second.tolist()},
+        "_angle": {"type": "revolute", "axis": joint["axis"]},
+    }
 
 
 class _Reader:
@@ -47,30 +67,33 @@ class _Reader:
                 raise DataError(f"There is more than one of {self.where}. Give each its own name.")
             self._note_unknown(element)
             found[element.tag][self.name] = (self._link if element.tag == "link" else self._joint)(element)
-        self._free_the_base(found["link"], found["joint"])
-        return {"links": found["link"], "joints": found["joint"]}
+        links, joints = found["link"], found["joint"]
+        self._free_the_base(links, joints)
+        return {"links": links, "joints": self._as_simple_joints(links, joints)}
 
     def _link(self, element: Element) -> dict[str, Any]:
         inertial = self._child(element, "inertial")
         if inertial is None:
             return {}
         self._note_unknown(inertial)
-        (mass,) = self._numbers(self._required(inertial, "mass"), "value", 1)
-        moments = self._required(inertial, "inertia")
-        xx, xy, xz, yy, yz, zz = (self._numbers(moments, key, 1)[0] for key in _MOMENTS)
+        weight, moments = (self._child(inertial, tag) for tag in ("mass", "inertia"))
+        mass = 0.0 if weight is None else self._numbers(weight, "value", 1)[0]
+        xx, xy, xz, yy, yz, zz = [0.0] * 6 if moments is None else self._moments(moments)
+        if weight is None and (xx or yy or zz):
+            raise DataError(f"In {self.where}, <inertial> has an <inertia> but no <mass>. Add it.")
         inertia, origin = [[xx, xy, xz], [xy, yy, yz], [xz, yz, zz]], self._origin(inertial)
         return {"mass": mass, "centre": origin["xyz"], "inertia": inertia, "rpy": origin["rpy"]}
 
+    def _moments(self, inertia: Element) -> list[float]:
+        """Products of inertia may be left out, unless an unknown attribute suggests a misspelling."""
+        optional = () if inertia.attrib.keys() - _MOMENTS else {"ixy", "ixz", "iyz"} - inertia.attrib.keys()
+        return [0.0 if key in optional else self._numbers(inertia, key, 1)[0] for key in _MOMENTS]
+
     def _joint(self, element: Element) -> dict[str, Any]:
         kind = self._text(element, "type")
-        if kind == "planar":
-            raise DataError(
-                f"Planar joints are not modelled, and {self.where} is one. Write it as two prismatic joints "
-                "and a continuous one, with massless links between."
-            )
         joint: dict[str, Any] = {"type": "revolute" if kind == "continuous" else kind}
         joint |= {end: self._text(self._required(element, end), "link") for end in ("parent", "child")}
-        if joint["type"] in WITH_AXIS:
+        if joint["type"] in (*WITH_AXIS, "planar"):
             axis = self._child(element, "axis")
             joint["axis"] = [1.0, 0.0, 0.0] if axis is None else self._numbers(axis, "xyz", 3)
         if kind != "fixed":
@@ -90,24 +113,51 @@ class _Reader:
         ends = [joint[end] for joint in joints.values() for end in ("parent", "child")]
         for name, joint in list(joints.items()):
             parent = joint["parent"]
-            if joint["type"] == "floating":
-                if ends.count(parent) > 1 or links.get(parent, {}).get("mass"):
-                    raise DataError(
-                        f'The joint "{name}" of {self.path} is floating, which only the sole joint of a '
-                        "massless root may be. Write it as a cartesian joint and a spherical one."
-                    )
+            if (
+                joint["type"] == "floating"
+                and ends.count(parent) == 1
+                and not links.get(parent, {}).get("mass")
+            ):
                 del joints[name]
                 links.pop(parent, None)
             elif parent == "world":
                 self.left_out["the anchoring to the world, which floats with the robot"].append(name)
 
+    def _as_simple_joints(self, links: dict[str, Any], joints: dict[str, Any]) -> dict[str, Any]:
+        """Write each planar or floating joint as a chain of others, and add the massless links between."""
+        simple = {}
+        for name, joint in joints.items():
+            *first, (ending, last) = _chain(joint).items()
+            for suffix, motion in first:
+                between = name + suffix
+                if between in links or between in joints or name + ending in joints:
+                    raise DataError(
+                        f'In {self.path}, the joint "{name}" needs the name "{between}". Rename it.'
+                    )
+                links[between], simple[between] = {}, joint | motion | {"child": between}
+                joint = {"parent": between, "child": joint["child"]}
+            simple[name + ending] = joint | last
+        return simple
+
     def _origin(self, parent: Element) -> dict[str, list[float]]:
         origin, values = self._child(parent, "origin"), {"xyz": [0.0] * 3, "rpy": [0.0] * 3}
         if origin is None:
             return values
-        if unknown := [key for key in origin.attrib if key not in values]:
-            raise DataError(f'In {self.where}, <origin> has "{unknown[0]:.60}". It takes only xyz and rpy.')
-        return values | {key: self._numbers(origin, key, 3) for key in origin.attrib}
+        given = {key: self._numbers(origin, key, size) for key, size in _POSE.items() if key in origin.attrib}
+        if (unknown := sorted(origin.attrib.keys() - given.keys())) and len(
+            given
+        ) < 2:  # perhaps a misspelling
+            raise DataError(
+                f'In {self.where}, <origin> has "{unknown[0]:.60}". It takes xyz, and rpy or quat_xyzw.'
+            )
+        for key in unknown:
+            self.left_out[f"{key:.60}="].append(self.name)
+        if xyzw := given.pop("quat_xyzw", None):
+            if "rpy" in given or not 1e-6 < math.hypot(*xyzw) < 1e6:
+                raise DataError(f"In {self.where}, give <origin> either rpy or a unit quat_xyzw.")
+            turn = quaternion.normalise(torch.tensor(xyzw, dtype=torch.float64).roll(1))
+            given["rpy"] = euler.from_quaternion(turn).tolist()
+        return values | given
 
     def _note_unknown(self, element: Element) -> None:
         for tag in dict.fromkeys(child.tag for child in element):
@@ -116,8 +166,8 @@ class _Reader:
 
     def _child(self, parent: Element, tag: str) -> Element | None:
         found = parent.findall(tag)
-        if len(found) > 1:
-            raise DataError(f"In {self.where}, <{tag}> appears {len(found)} times. Keep one.")
+        if any(other.attrib != found[0].attrib or len(other) for other in found[1:]):
+            self.left_out[f"every <{tag}> after the first"].append(self.name)
         return found[0] if found else None
 
     def _required(self, parent: Element, tag: str) -> Element:

@@ -117,6 +117,61 @@ def test_other_spellings_of_a_file_give_the_same_robot(read, content):
     assert read(content).robot == read(URDF).robot
 
 
+def with_tip(inertial):
+    link = f'<link name="tip"><inertial>{inertial}</inertial></link>'
+    return with_more(link + joint("mount", "fixed", "tool", "tip"))
+
+
+def point_mass(**moments):
+    entries = dict.fromkeys(["ixx", "ixy", "ixz", "iyy", "iyz", "izz"], 0) | moments
+    return '<mass value="0.3"/><inertia ' + " ".join(f'{key}="{v}"' for key, v in entries.items()) + "/>"
+
+
+LOOSE_URDFS = {
+    "quaternion": URDF.replace('rpy="0.1 -0.7 2"', 'quat_xyzw="0.1 0.7 -0.1 0.7"').replace(
+        '"probe"', '"probe" version="1.1"'
+    ),
+    "dashes and an ampersand": with_more("<!-- ---- & ---- --->").replace("probe", "R&D"),
+    "only a mass": with_tip('<origin xyz="1 2 3"/><mass value="0.3"/>'),
+    "an empty inertial": with_tip(""),
+    "a residue": with_tip(point_mass(ixx=-2e-35)),
+    "a negative moment": with_tip(point_mass(ixx=1e-3, ixy=2e-3, iyy=1e-3, izz=1e-3)),
+    "a second origin": URDF.replace('<axis xyz="0 3', '<origin xyz="9 9 9"/><axis xyz="0 3'),
+    "a further attribute": URDF.replace('rpy="0.1', 'scale="1" rpy="0.1'),
+}
+
+
+@pytest.mark.filterwarnings("ignore::koopnet.KoopnetWarning")
+@pytest.mark.parametrize("name", LOOSE_URDFS)
+def test_a_loosely_written_urdf_reads_as_in_pinocchio(name, read, pin, twin_of_model, moving_states):
+    text = LOOSE_URDFS[name].replace("0 3 4", "0 .6 .8")
+    robot, limited = read(text), text.replace("</joint>", '<limit effort="1" velocity="1"/></joint>')
+    twin = twin_of_model(pin.buildModelFromXML(limited, pin.JointModelFreeFlyer()), robot)
+    (x,), u = moving_states(robot, 1), np.arange(9.0)
+    assert robot.dynamics(x, u)[-9:] == pytest.approx(twin.forward(x, u), rel=1e-10)
+
+
+@pytest.mark.parametrize("kind", ["planar", "floating"])
+def test_planar_and_floating_joints_accelerate_from_rest_as_in_pinocchio(read, pin, kind):
+    text = (
+        f'<robot name="r"><link name="a">{INERTIAL}</link><link name="b">{INERTIAL}</link>'
+        + joint("j", kind, "a", "b").replace("</j", '<origin xyz="1 0 2" rpy="1 2 3"/><axis xyz="0 0 1"/></j')
+        + "</robot>"
+    )
+    robot, model = read(text), pin.buildModelFromXML(text, pin.JointModelFreeFlyer())
+    u, model.gravity = np.arange(1.0, model.nv + 1), pin.Motion.Zero()
+    expected = pin.aba(model, model.createData(), pin.neutral(model), 0 * u, u)
+    ours = robot.dynamics(robot.layout.origin().numpy(), u)[-model.nv :]
+    assert np.r_[np.roll(ours[:6], 3), ours[6:]] == pytest.approx(expected, rel=1e-10)
+
+
+def test_a_negative_moment_warns_and_a_rounding_residue_does_not(read):
+    with pytest.warns(KoopnetWarning, match='"tip" have a negative principal moment'):
+        read(LOOSE_URDFS["a negative moment"])
+    with warnings.catch_warnings(action="error"):
+        read(LOOSE_URDFS["a residue"])
+
+
 LAUGHS = "".join(f'<!ENTITY e{i} "{f"&e{i - 1};" * 10}">' for i in range(1, 12))
 BAD_URDFS = {
     'child of both "tilt" and "back", which closes a cycle': with_more(
@@ -141,9 +196,10 @@ BAD_URDFS = {
     "<inertia> has no izz": URDF.replace('izz="1.4"', ""),
     "joints.pan.axis is missing or zero": URDF.replace("0 3 4", "0 0 0"),
     '<origin> has "xzy"': URDF.replace('xyz="1 0', 'xzy="1 0'),
-    "<axis> appears 2 times": URDF.replace("<axis", "<axis/><axis"),
-    'Planar joints.*"reach"': URDF.replace("prismatic", "planar"),
-    'joint "reach" .* is floating': URDF.replace("prismatic", "floating"),
+    "<inertia> has no ixy": URDF.replace("ixy", "iyx"),
+    "an <inertia> but no <mass>": URDF.replace('<mass value="2"/>', ""),
+    "either rpy or a unit quat_xyzw": URDF.replace('rpy="0.1 -0.7 2"', 'rpy="0 0 0" quat_xyzw="0 0 0 1"'),
+    'needs the name "reach_x"': URDF.replace("prismatic", "planar").replace('"tilt"', '"reach_x"'),
     "joints.reach.type": URDF.replace("prismatic", "slider"),
     "holds <sdf>, not <robot>": "<sdf/>",
     "no links": "<robot/>",
