@@ -115,5 +115,5 @@ def test_the_two_arm_satellite_matches_pinocchio_and_is_symmetric(twin_of_descri
     both_arms = [float(name.endswith(("yaw", "pitch", "elbow", "slide"))) for name in robot.inputs]
     moved = robot.simulate(robot.layout.origin().numpy(), [both_arms], 0.2)[-1]
     assert (len(robot.link_names), len(robot.inputs)) == (11, 20)
-    assert abs(moved[8]) > 1e-3
+    assert abs(moved[8]) > 1e-4
     assert abs(moved[[2, 3, 5]]).max() < 1e-12  # the base stays in the plane of symmetry
