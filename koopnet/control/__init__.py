@@ -2,18 +2,18 @@
 
 from koopnet.control.base import Controller
 from koopnet.control.eigenfunction import EigenfunctionLQR, LocalLQR
+from koopnet.control.layers.dare import solve_dare
+from koopnet.control.layers.lqr import LQR, LQRSolution
+from koopnet.control.layers.mpc import MPC, solve_mpc
 from koopnet.control.linear_mpc import LinearMPC
 from koopnet.control.loop import ClosedLoop, closed_loop
-from koopnet.control.lqr import LQR, LQRSolution
-from koopnet.control.mpc import MPC, solve_mpc
 from koopnet.control.nonlinear_mpc import NonlinearMPC
 from koopnet.control.objective import Objective
 from koopnet.control.pose import DualQuaternionPD, PoseController
-from koopnet.control.problem import MPCSolution
 from koopnet.control.regulator import LQRController
-from koopnet.control.riccati import solve_dare
 from koopnet.control.schedule import Beyond, Event, Phase, Schedule, Within
-from koopnet.control.status import Status
+from koopnet.solvers.problem import MPCSolution
+from koopnet.solvers.status import Status
 
 __all__ = [
     "LQR",

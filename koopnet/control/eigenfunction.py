@@ -7,7 +7,7 @@ from koopnet._arrays import Array, as_tensor, broadcast_batch, check_finite, che
 from koopnet._registry import register
 from koopnet.control._kept import Kept
 from koopnet.control.base import Controller
-from koopnet.control.lqr import LQR
+from koopnet.control.layers.lqr import LQR
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
 from koopnet.models.eigenfunctions import Eigenfunctions

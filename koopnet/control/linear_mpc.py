@@ -10,13 +10,13 @@ from torch.nn.functional import pad
 
 from koopnet._arrays import Array
 from koopnet._registry import register
-from koopnet.control.condensed import Condensed
 from koopnet.control.predictive import Design, PredictiveController
-from koopnet.control.problem import Rows
-from koopnet.control.qp import Workspace
-from koopnet.control.status import Status
 from koopnet.errors import ArgumentError
 from koopnet.models import KoopmanModel
+from koopnet.solvers.condensed import Condensed
+from koopnet.solvers.problem import Rows
+from koopnet.solvers.qp import Workspace
+from koopnet.solvers.status import Status
 
 
 class CondensedQP(NamedTuple):

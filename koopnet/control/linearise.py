@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import identity, transpose, zeros
 from koopnet.control.objective import Objective
 from koopnet.models import Model
 from koopnet.models.memory import Memory
+from koopnet.solvers.algebra import identity, transpose, zeros
 
 _NEWTON_STEPS = 6
 _STATE_DAMPING, _INPUT_DAMPING = 1e-8, 1e-12

@@ -12,13 +12,13 @@ from torch import Tensor
 from koopnet._arrays import Array, check_count
 from koopnet._registry import register
 from koopnet.codegen.scalar import Untraceable, trace
-from koopnet.control._algebra import apply, namespace, zeros
 from koopnet.control.linearise import difference_step, differentiate, smooth_step
 from koopnet.control.objective import Named
 from koopnet.control.predictive import Design, PredictiveController
-from koopnet.control.status import Status
 from koopnet.errors import ArgumentError
 from koopnet.models import Model
+from koopnet.solvers.algebra import apply, namespace, zeros
+from koopnet.solvers.status import Status
 
 _CHUNK = 1024
 _MOST_KEPT, _KEPT_ERROR, _ROUNDING = 10, 1e-3, 1e-13

@@ -12,17 +12,17 @@ from torch import Tensor
 
 from koopnet._arrays import Array, check_count
 from koopnet.codegen.scalar import Untraceable, trace
-from koopnet.control._algebra import SINGULAR, as_array, namespace, zeros
 from koopnet.control.base import TargetController
-from koopnet.control.condensed import riccati_step
+from koopnet.control.layers.mpc import MOST_VARIABLES
 from koopnet.control.linearise import Equilibrium, equilibrium, linearise
-from koopnet.control.mpc import MOST_VARIABLES
 from koopnet.control.objective import Named, input_bounds, state_bounds, state_penalties
-from koopnet.control.problem import Problem
-from koopnet.control.receding import RecedingSolver
-from koopnet.control.status import Status, explain
 from koopnet.errors import ArgumentError, SolverError, warn
 from koopnet.models import Model
+from koopnet.solvers.algebra import SINGULAR, as_array, namespace, zeros
+from koopnet.solvers.problem import Problem
+from koopnet.solvers.riccati import riccati_step
+from koopnet.solvers.stateful import StatefulSolver as RecedingSolver
+from koopnet.solvers.status import Status, explain
 
 _NEARLY_UNIT = 1e-2
 

@@ -9,10 +9,10 @@ from koopnet._arrays import Array, as_tensor, check_count, check_finite
 from koopnet._registry import register
 from koopnet.control._kept import Kept
 from koopnet.control.base import TargetController
+from koopnet.control.layers.dare import check_discount
+from koopnet.control.layers.lqr import LQR, MOST_STEPS
 from koopnet.control.linearise import linearise
-from koopnet.control.lqr import LQR, MOST_STEPS
 from koopnet.control.objective import Named, input_bounds
-from koopnet.control.riccati import check_discount
 from koopnet.errors import ArgumentError
 from koopnet.models import KoopmanModel, Model
 

@@ -7,12 +7,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from koopnet.control import ClosedLoop
-from koopnet.control._algebra import apply
-from koopnet.control.condensed import riccati_step
 from koopnet.control.linearise import linearise
 from koopnet.errors import warn
 from koopnet.experiments.pose.problem import PoseProblem
 from koopnet.models import PlantModel
+from koopnet.solvers.algebra import apply
+from koopnet.solvers.riccati import riccati_step
 from koopnet.systems import RigidBody
 
 _FRACTIONS = torch.tensor([0.03, 0.1, 0.3, 0.5, 0.7, 0.85, 1.0], dtype=torch.float64)

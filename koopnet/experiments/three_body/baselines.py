@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from koopnet.control.eigenfunction import limit_norm
-from koopnet.control.lqr import LQR
+from koopnet.control.layers.lqr import LQR
 from koopnet.data import Trajectories
 from koopnet.errors import SolverError
 from koopnet.experiments.three_body.identify import DiscoverySettings, elements, near, record

@@ -3,31 +3,23 @@
 import numpy as np
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import (
+from koopnet.errors import SolverError
+from koopnet.solvers.algebra import (
     SINGULAR,
     apply,
     namespace,
     series,
     stages,
-    symmetric,
     times,
     transpose,
     zeros,
 )
-from koopnet.control.problem import MPCSolution, Problem, Rows
-from koopnet.control.qp import QP
-from koopnet.control.recursion import Recursion
-from koopnet.errors import SolverError
+from koopnet.solvers.problem import MPCSolution, Problem, Rows
+from koopnet.solvers.qp import QP
+from koopnet.solvers.recursion import Recursion
+from koopnet.solvers.riccati import riccati_step
 
 _WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
-
-
-def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Array, Array]:
-    """The gain K of u = K x, and the weight on x, one step before a state that is weighted by P."""
-    reach = transpose(B) @ P
-    K = -namespace(P).linalg.solve(R + reach @ B, reach @ A)
-    closed = A + B @ K
-    return K, symmetric(Q + transpose(K) @ R @ K + transpose(closed) @ P @ closed)
 
 
 class Condensed:

@@ -10,12 +10,13 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_choice, check_count, check_finite
-from koopnet.control._algebra import SINGULAR, as_array, cholesky, namespace, symmetric
-from koopnet.control.condensed import Condensed
-from koopnet.control.implicit import solve_differentiably
-from koopnet.control.problem import MPCSolution, Problem, Rows
-from koopnet.control.status import explain
+from koopnet.control.layers._checks import check_semidefinite
 from koopnet.errors import ArgumentError, warn
+from koopnet.solvers.algebra import as_array, namespace, symmetric
+from koopnet.solvers.condensed import Condensed
+from koopnet.solvers.implicit import solve_differentiably
+from koopnet.solvers.problem import MPCSolution, Problem, Rows
+from koopnet.solvers.status import explain
 
 MOST_VARIABLES = 4000
 _LIMITS = ("u", "du", "x")
@@ -247,7 +248,7 @@ class _Arguments:
                 flat[name] = torch.as_tensor(value).detach().to(device, torch.float64).reshape(-1, *shape)
             self._check(name, flat[name], value)
             if name in _WEIGHTS:
-                flat[name] = _semidefinite(symmetric(flat[name]), name)
+                flat[name] = check_semidefinite(symmetric(flat[name]), name)
         for name in _LIMITS:
             low, high = flat.get(f"{name}_min"), flat.get(f"{name}_max")
             if low is not None and high is not None and (low > high).any():
@@ -266,18 +267,3 @@ class _Arguments:
                 )
         elif not namespace(flat).isfinite(flat).all():
             check_finite(torch.as_tensor(value), self.labels[name])
-
-
-def _semidefinite(weight: Array, name: str) -> Array:
-    """`weight`, unless it has an eigenvalue more negative than rounding or a finite difference explains."""
-    xp, size = namespace(weight), weight.shape[-1]
-    shifted = 1 * weight.reshape(-1, size * size)
-    shifted[:, :: size + 1] += 1e-5 * xp.amax(shifted[:, :: size + 1], -1)[:, None] + 1e-300
-    try:
-        cholesky(shifted.reshape(-1, size, size))
-    except SINGULAR:
-        raise ArgumentError(
-            f"{name} must be positive semidefinite, but has the eigenvalue "
-            f"{float(xp.linalg.eigvalsh(weight).min()):.3g}. To train a weight, write it as L L'."
-        ) from None
-    return weight

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, Kind, as_tensor, check_count
-from koopnet.control.condensed import riccati_step
-from koopnet.control.riccati import check_discount, checked, stabilising
+from koopnet.control.layers.dare import check_discount, checked, stabilising
 from koopnet.errors import ArgumentError, SolverError
+from koopnet.solvers.riccati import riccati_step
 
 MOST_STEPS = 100_000
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import namespace, zeros
+from koopnet.solvers.algebra import namespace, zeros
 
 
 class Problem(NamedTuple):

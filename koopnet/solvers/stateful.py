@@ -5,17 +5,17 @@ import math
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import as_array, namespace, zeros
-from koopnet.control.condensed import Condensed
-from koopnet.control.implicit import solve_differentiably
-from koopnet.control.problem import MPCSolution, Problem, Rows
-from koopnet.control.status import Status
 from koopnet.errors import SolverError
+from koopnet.solvers.algebra import as_array, namespace, zeros
+from koopnet.solvers.condensed import Condensed
+from koopnet.solvers.implicit import solve_differentiably
+from koopnet.solvers.problem import MPCSolution, Problem, Rows
+from koopnet.solvers.status import Status
 
 _RECOVERY_PENALTY = 1e6
 
 
-class RecedingSolver:
+class StatefulSolver:
     """Solves problems with one horizon, batch and set of limits, each from the last one's active limits.
 
     Attributes:

@@ -13,11 +13,11 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import apply, as_array, namespace, symmetric, transpose, zeros
-from koopnet.control.condensed import Condensed, minus, weigh
-from koopnet.control.problem import MPCSolution, Problem
-from koopnet.control.status import explain
 from koopnet.errors import SolverError
+from koopnet.solvers.algebra import apply, as_array, namespace, symmetric, transpose, zeros
+from koopnet.solvers.condensed import Condensed, minus, weigh
+from koopnet.solvers.problem import MPCSolution, Problem
+from koopnet.solvers.status import explain
 
 Solver = Callable[[Problem], tuple[Problem, Condensed, MPCSolution]]
 

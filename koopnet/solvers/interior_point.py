@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from koopnet.control._algebra import identity, times
-from koopnet.control.status import Status
+from koopnet.solvers.algebra import identity, times
+from koopnet.solvers.status import Status
 
 if TYPE_CHECKING:
-    from koopnet.control.qp import QP
+    from koopnet.solvers.qp import QP
 
 _MOST_ITERATIONS = 100
 

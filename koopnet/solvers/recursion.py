@@ -11,7 +11,7 @@ from scipy.linalg.blas import dtbsv
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import times, transpose
+from koopnet.solvers.algebra import times, transpose
 
 _FEW_ROWS = 64
 

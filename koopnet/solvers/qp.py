@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.control._algebra import cholesky, inverse_of_lower, namespace, times, transpose, zeros
-from koopnet.control.interior_point import interior_point
-from koopnet.control.status import Status
+from koopnet.solvers.algebra import cholesky, inverse_of_lower, namespace, times, transpose, zeros
+from koopnet.solvers.interior_point import interior_point
+from koopnet.solvers.status import Status
 
 TOLERANCE = 1e-11
 """How far a limit may be crossed, as a fraction of the size of the unconstrained solution."""

@@ -1,0 +1,1 @@
+"""LQR and MPC as differentiable functions and layers, which check their arguments and call the solvers."""

@@ -1,0 +1,20 @@
+"""Checks that the layers share."""
+
+from koopnet._arrays import Array
+from koopnet.errors import ArgumentError
+from koopnet.solvers.algebra import SINGULAR, cholesky, namespace
+
+
+def check_semidefinite(weight: Array, name: str) -> Array:
+    """`weight`, unless it has an eigenvalue more negative than rounding or a finite difference explains."""
+    xp, size = namespace(weight), weight.shape[-1]
+    shifted = 1 * weight.reshape(-1, size * size)
+    shifted[:, :: size + 1] += 1e-5 * xp.amax(shifted[:, :: size + 1], -1)[:, None] + 1e-300
+    try:
+        cholesky(shifted.reshape(-1, size, size))
+    except SINGULAR:
+        raise ArgumentError(
+            f"{name} must be positive semidefinite, but has the eigenvalue "
+            f"{float(xp.linalg.eigvalsh(weight).min()):.3g}. To train a weight, write it as L L'."
+        ) from None
+    return weight
