@@ -60,13 +60,26 @@ def load_config(
         raise ConfigError(
             f"The config has format {values['format']!r}, and this koopnet reads 1. Upgrade koopnet."
         )
+    if "kind" not in values and (meant := _kind_of(values)) != "compare":
+        raise ConfigError(
+            f"kind is missing, and these keys are not those of a comparison. Add `kind: {meant}`."
+        )
     kind = values.setdefault("kind", "compare")
     if not isinstance(kind, str) or kind not in KINDS:
         raise ConfigError(f"kind must be one of {', '.join(KINDS)}; got {kind!r}.")
+    return _experiment(kind)(**{str(k): v for k, v in values.items()})
+
+
+def _experiment(kind: str) -> type[Experiment]:
     module, name = KINDS[kind].rsplit(".", 1)
-    return getattr(import_module(f"koopnet.experiments.{module}"), name)(
-        **{str(k): v for k, v in values.items()}
-    )
+    return getattr(import_module(f"koopnet.experiments.{module}"), name)
+
+
+def _kind_of(values: Mapping[str, Any]) -> str:
+    """The first of the kinds that know the most of these keys."""
+    if values.keys() <= _experiment("compare").model_fields.keys():
+        return "compare"
+    return min(KINDS, key=lambda kind: len(values.keys() - _experiment(kind).model_fields.keys()))
 
 
 def _read(source: PathLike) -> dict[str, Any]:

@@ -31,3 +31,10 @@ def test_a_bad_config_makes_no_folder(tmp_path, change):
     with pytest.raises(ConfigError):
         run(load_config("so3-rates", change), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("kind", ["so3-rates", "log"])
+def test_a_config_without_its_kind_is_told_which_to_add(kind):
+    values = {"logs": ["log.csv"], "read": {}} if kind == "log" else {"snr": [20], "mean": [1, 0, 0]}
+    with pytest.raises(ConfigError, match=f"Add `kind: {kind}`"):
+        load_config(values)
