@@ -1,9 +1,10 @@
 """Telling noise from motion in the spectrum of differenced samples.
 
-A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the
-square of the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or
-resamples its output bends the floor down again at the top. Cross-validation takes any such correlation for
-motion and hardly smooths, so the floor is fitted instead, below its bend.
+A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the square
+of the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or resamples its
+output bends the floor down again at the top. Cross-validation takes any such correlation for motion and
+hardly smooths, so the floor is fitted instead, below that roll-off. Stretches at rest show where the roll-off
+begins. Without any, it is judged from the shape of the spectrum.
 """
 
 import math
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import median_filter
 from scipy.optimize import nnls
 from torch import Tensor
 
@@ -20,6 +22,12 @@ _FINE, _COARSE = 1.04, 2 ** (1 / 3)  # the ratio of the edges of a band
 _LEAST_COUNT = 8  # modes in a coarse band
 _LOWEST_BEND = 0.2  # rad per sample: noise is correlated over a few samples, motion over any number
 _LARGEST_ERROR = 0.02  # rad: anything correlated that is larger counts as motion
+_PLATEAU, _GRADUAL = (
+    1.3,
+    3.8,
+)  # the highest powers of frequency by which a plateau and a gradual roll-off fall
+_RISE = 0.4  # the power of frequency by which a floor is taken to rise towards its roll-off
+_BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 256, 3, 500  # cells in a block of the search for rest, and their number
 _CORNERS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])  # rad per sample, of Gauss-Markov noise; 0 is a diffusion
 _FLANKS = np.array([-10, -6, -4, -2])  # the powers of frequency by which motion may fall to the floor
 
@@ -75,26 +83,38 @@ class Spectrum:
         squares = self.count * self.density / self.frequency**2
         return math.sqrt(squares[band:].sum() / (self.step * self.count.sum()))
 
-    def noise(self) -> Noise:
-        """The floor. It is zero if there are too few modes to tell."""
+    def noise(self, roll_off: float | None = None) -> Noise:
+        """The floor, or zero if there are too few modes. `roll_off` is the sensor's, in rad/s, if known."""
         coarse = self._coarse()
         if len(coarse.count) < 2 or not coarse.density.all():
             return Noise(np.zeros(1), np.zeros(1))
-        shelf = next((band for band in range(len(coarse.count)) if _ends_shelf(coarse, band)), None)
-        density = coarse.density[: None if shelf is None else shelf + 1]
+        known = None if roll_off is None else int(abs(np.log(coarse.frequency / roll_off)).argmin())
+        if bend := known or _roll_off_by_shape(coarse):
+            return coarse._noise_with_roll_off(bend)
+        density = coarse.density
         knee = int(np.argmax(density <= 2 * density.min()))
         flank = np.flatnonzero(density[:knee] > 10 * density.min())
         bands = slice(min(flank[-1] if len(flank) else 0, max(len(density) - 4, 0)), len(density))
-        sloping = shelf is not None and density[-1] <= 1.2 * density.min()  # and yet all noise
         chord = _chord(coarse.frequency[:, None] * self.step)
         corners = _CORNERS if coarse.angle(knee) < _LARGEST_ERROR else _CORNERS[:1]
         floors = np.hstack([chord**2 / (chord**2 + corners**2), chord**2])
-        terms = np.hstack([floors, chord ** (_FLANKS[:-1] if sloping else _FLANKS)])
+        terms = np.hstack([floors, chord**_FLANKS])
         floor = floors @ _fit_from_below(terms[bands], density[bands], coarse.count[bands])[: floors.shape[1]]
-        floor *= 1.2 if sloping else 1  # a level fit lies below the near end of a sloping shelf
         # Even with no floor in sight, half of what lies at the top may be aliased from above it.
         floor += np.clip(coarse.density[-1] / 2 - floor[-1], 0, coarse.density.min() / 2)
         return Noise(coarse.frequency, np.minimum(floor, coarse.density * (1 + 2 * _scatter(coarse.count))))
+
+    def _noise_with_roll_off(self, bend: int) -> Noise:
+        """All that lies above the band `bend`, and below it a lower envelope that rises with frequency.
+
+        Too little of such a floor shows to fit its shape, which lies between a diffusion's and white noise's.
+        """
+        rise, floor = self.frequency[: bend + 1] ** _RISE, self.density.copy()
+        floor[: bend + 1] = rise * np.minimum.accumulate((floor[: bend + 1] / rise)[::-1])[::-1]
+        floor[bend:] = np.minimum(
+            floor[bend:], 1.5 * np.minimum.accumulate(floor[bend:])
+        )  # spares a vibration
+        return Noise(self.frequency, floor)
 
 
 def _chord(angle: np.ndarray) -> np.ndarray:
@@ -106,28 +126,68 @@ def _scatter(count: np.ndarray) -> np.ndarray:
     return np.sqrt(0.8 / count + 0.05**2)
 
 
-def _ends_shelf(spectrum: Spectrum, band: int) -> bool:
-    """Whether the octave up to this band is noise, although the spectrum may fall further above it.
+def roll_off_at_rest(grids: Sequence[Grid], rates: Sequence[Tensor]) -> float | None:
+    """The frequency in rad/s from which the sensor filters its noise, if stretches at rest show one.
 
-    Motion has shelves too. Those of noise are small as angles, and have one of three shapes.
+    Whatever remains at rest is noise. Its level says little about that during motion, when bursts from
+    hidden markers or stars add to it, but both pass through the same filter.
     """
-    angle, density = spectrum.frequency * spectrum.step, spectrum.density
-    octave, wider, flank = (int(np.searchsorted(angle, angle[band] / ratio)) for ratio in (2.1, 3.3, 4.2))
-    if angle[band] < _LOWEST_BEND or band - octave < 2:
-        return False
-    power, slack, later = spectrum.count * density, 1 + _scatter(spectrum.count), slice(band + 1, None)
-    falls = (density * slack**2)[later].min(initial=math.inf) < 0.7 * density[octave : band + 1].min()
-    if spectrum.angle(octave) > _LARGEST_ERROR / 2 or not (falls or band == len(angle) - 1):
-        return False
-    level = density[band] * slack[band] / density[octave:band].max()
-    minor = power[octave:].sum() < 0.05 * power.sum()
-    below_a_cliff = minor and level > 0.4 and density[flank] > 10 * density[octave]
-    gentle = (density * slack * angle**3)[later] > density[band] * angle[band] ** 3
-    fading_gently = minor and level > 0.55 and falls and gentle.all()
-    as_angle = (density / angle**2)[wider : band + 1]
-    past_a_valley = density[:wider].max(initial=0) > 10 * density[wider]
-    white_in_angle = falls and past_a_valley and band - wider > 3 and as_angle.max() < 2.5 * as_angle.min()
-    return bool(below_a_cliff or fading_gently or white_in_angle)
+    whole = [r.detach().numpy()[: len(r) // _BLOCK * _BLOCK].reshape(-1, _BLOCK, 3) for r in rates]
+    blocks = np.concatenate(whole)
+    blocks = blocks[:: 1 + len(blocks) // _MOST_BLOCKS]
+    blocks = (blocks - blocks.mean(1, keepdims=True)) * np.hanning(_BLOCK)[:, None]
+    power = (abs(np.fft.rfft(blocks, axis=1)) ** 2).mean(-1)[:, 1:] / (3 / 8 * _BLOCK)
+    angle = np.arange(1, _BLOCK // 2 + 1) * (2 * math.pi / _BLOCK)
+    slow, fast = power[:, angle < _LOWEST_BEND].sum(1), power[:, angle >= _LOWEST_BEND].sum(1)
+    resting, step = slow < fast / 4, grids[0].step
+    if resting.sum() < _LEAST_BLOCKS or slow.mean() < 10 * np.median(slow[resting]):
+        return None
+    typical = np.median(power[resting], 0) * step
+    rest = Spectrum(angle / step, np.full(len(angle), 2.0), typical, step)._coarse()
+    density = median_filter(rest.density, 3, mode="nearest")  # a vibration is a narrow peak
+    peak = np.flatnonzero(density > 0.7 * density.max())
+    if not len(peak) or density[-1] > density.max() / 2 or rest.angle(0) > _LARGEST_ERROR / 2:
+        return None
+    # Measurement noise peaks a little above the frequency from which a level floor falls.
+    return 0.9 * math.exp(np.log(rest.frequency[peak]).mean())
+
+
+def _roll_off_by_shape(spectrum: Spectrum) -> int | None:
+    """The band at which a plateau of noise ends, although the spectrum falls further above it.
+
+    Motion has plateaus too. One of noise is an octave wide, small as an angle, well below the spectrum's
+    peak, and either falls off gradually at a high frequency or is set apart from the motion by a gap.
+    """
+    angle, slack = spectrum.frequency * spectrum.step, 1 + _scatter(spectrum.count)
+    density, power = spectrum.density, spectrum.count * spectrum.density
+    smooth = median_filter(density, 3, mode="nearest")
+    tilted, gradual, set_apart = smooth * angle**_PLATEAU, [], []
+    for band in np.flatnonzero(angle >= _LOWEST_BEND):
+        octave, wider, flank = np.searchsorted(angle, angle[band] / np.array([2.1, 3.3, 4.2]))
+        later, plateau = slice(band + 1, None), density[octave : band + 1]
+        falls = (density * slack**2)[later].min(initial=math.inf) < 0.7 * plateau.min()
+        if band - octave < 2 or spectrum.angle(octave) > _LARGEST_ERROR / 2:
+            continue
+        level = density[band] * slack[band] / plateau[:-1].max()
+        minor = power[octave:].sum() < 0.05 * power.sum()
+        if (
+            minor
+            and level > 0.4
+            and density[flank] > 10 * density[octave]
+            and (falls or band == len(angle) - 1)
+        ):
+            set_apart.append(band)
+        if not falls:
+            continue
+        as_angle = (density / angle**2)[wider : band + 1]
+        white_in_angle = band - wider > 3 and as_angle.max() < 2.5 * as_angle.min()
+        if white_in_angle and density[:wider].max(initial=0) > 10 * density[wider]:
+            set_apart.append(band)
+        ends = tilted[band] * slack[band] >= tilted[octave:band].max() and tilted[band] >= tilted[band + 1]
+        slowly = ((smooth * slack**2 * angle**_GRADUAL)[later] > smooth[band] * angle[band] ** _GRADUAL).all()
+        if ends and slowly and angle[band] > 0.45 and density.max() > 10 * plateau.max():
+            gradual.append(band - 1)
+    return gradual[-1] if gradual else set_apart[0] if set_apart else None
 
 
 def _fit_from_below(terms: np.ndarray, density: np.ndarray, count: np.ndarray) -> np.ndarray:

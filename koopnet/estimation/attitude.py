@@ -15,7 +15,7 @@ from koopnet.data.segments import turns_of
 from koopnet.errors import ArgumentError
 from koopnet.estimation import _cosine
 from koopnet.estimation._cosine import Grid
-from koopnet.estimation._noise import Noise, Spectrum
+from koopnet.estimation._noise import Noise, Spectrum, roll_off_at_rest
 from koopnet.estimation._penalty import Penalty, Request, least_risk, risk
 from koopnet.estimation._samples import Rates, estimate, kind_of, times_of, unit
 from koopnet.estimation._segments import Fit, Segment, Smoothed, longest, variation
@@ -125,7 +125,7 @@ def _alike(series: list[_Series]) -> Iterator[list[int]]:
 def _choose(request: Request, series: list[_Series], duration: float) -> tuple[Penalty, Noise]:
     grids = [each.grid for each in series]
     spectrum = Spectrum.pooled(grids, [each.coefficients for each in series], 3)
-    noise = spectrum.noise()
+    noise = spectrum.noise(roll_off_at_rest(grids, [each.rates for each in series]))
     penalty = least_risk(request, spectrum, noise, duration)
     if request.alpha or penalty.order < 3:
         return penalty, noise

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import cumulative_trapezoid
 from scipy.ndimage import gaussian_filter1d
-from scipy.signal import lfilter, savgol_filter
+from scipy.signal import butter, lfilter, savgol_filter
 from scipy.spatial.transform import Rotation
 
 from koopnet.errors import ArgumentError, DataError
@@ -30,6 +31,22 @@ def test_the_default_beats_the_best_savitzky_golay_window(motion, rng, noise):
     rates = rates_from_attitude(T, q)
     assert motion.error(rates.omega, T) < best
     assert 0.8 < np.mean(np.abs(rates.omega - motion.rate(T)) < 2 * rates.std) < 0.998
+
+
+@pytest.mark.parametrize("speed", [0.1, 0.5, 3.0])
+@pytest.mark.parametrize("seed", range(3))
+def test_bursts_of_filtered_noise_are_smoothed_whatever_the_speed(speed, seed):
+    rng, t = np.random.default_rng(seed), np.arange(6000) / 250
+    moving = gaussian_filter1d(1.0 * (t > 6), 50)
+    rate = speed * moving * gaussian_filter1d(rng.normal(size=len(t)), 10) * 6
+    lost_markers = lfilter(
+        [1], [1, -0.9], 4e-3 * rng.normal(size=len(t)) * (rng.random(len(t)) < 0.03 * moving)
+    )
+    noise = lfilter(*butter(2, 0.27), 7e-4 * rng.normal(size=len(t)) + lost_markers)
+    angle = cumulative_trapezoid(rate, t, initial=0) + noise
+    filtered = (savgol_filter(angle, n, 3, 1, t[1]) for n in range(5, 100, 4))
+    ours = rates_from_attitude(t, about_z(angle)).omega[:, 2]
+    assert np.std(ours - rate) < 1.15 * min(np.std(each - rate) for each in filtered)
 
 
 def test_exact_samples_converge_faster_than_differences(motion):

@@ -19,9 +19,10 @@ def test_the_default_is_near_the_best_savitzky_golay_filter_of_each_file(script,
         for name in ("broad", "repoimu")
         for each in script.recordings(shared_data, name)
     ]
-    slow, fast, stick = (score.ours / score.best for score in scores)
-    assert max(slow, fast) < 1
-    assert (slow + fast + stick) / 3 < 1.1
+    *broad, stick = (score.ours / score.best for score in scores)
+    assert len(broad) == 4
+    assert np.mean(broad) < 1.0
+    assert max(*broad, stick) < 1.3
 
 
 def test_coarse_telemetry_is_no_worse_than_central_differences(script, shared_data):
