@@ -5,6 +5,7 @@ import warnings
 __all__ = [
     "ArgumentError",
     "CheckpointError",
+    "CompilerError",
     "ConfigError",
     "DataError",
     "DivergenceError",
@@ -39,6 +40,10 @@ class CheckpointError(KoopnetError):
 
 class OutputError(KoopnetError):
     """Results cannot be written where they were asked for."""
+
+
+class CompilerError(KoopnetError):
+    """There is no C compiler, or it failed."""
 
 
 class SolverError(KoopnetError):

@@ -18,6 +18,11 @@ def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _compiled_code_stays_out_of_the_users_cache(tmp_path_factory):
+    os.environ.setdefault("KOOPNET_CACHE", str(tmp_path_factory.mktemp("cache")))
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of public logs, orbits and robots, which are not part of the repository."""

@@ -4,8 +4,8 @@
 `when` and `iterate` are the branches and loops of array code.
 """
 
-from koopnet.codegen.flow import iterate, map_leaves, when
+from koopnet.codegen.flow import iterate, leaves, map_leaves, when
 from koopnet.codegen.kernel import Kernel
 from koopnet.codegen.scalar import Untraceable
 
-__all__ = ["Kernel", "Untraceable", "iterate", "map_leaves", "when"]
+__all__ = ["Kernel", "Untraceable", "iterate", "leaves", "map_leaves", "when"]

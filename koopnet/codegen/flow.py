@@ -1,6 +1,6 @@
 """Branches and loops for array code. A tree is an array, None, or a tuple, list or dict of trees."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,11 +24,28 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
     return function(tree, *others)
 
 
+def leaves(tree: Any) -> list[Array]:
+    """The arrays of a tree, in order."""
+    found: list[Array] = []
+    map_leaves(found.append, tree)
+    return found
+
+
+def recorder_of(arrays: Iterable[Array]) -> Any:
+    """The `Recorder` that any of these arrays belongs to, or None if they hold numbers."""
+    for array in arrays:
+        if type(array) is not np.ndarray and hasattr(array, "recorder"):
+            return array.recorder
+    return None
+
+
 def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` in the rows where `condition` (B,) holds, and `otherwise` in the rest.
 
     Both are trees of arrays (B, ...). `compute` is not called if no row needs it.
     """
+    if recorder := recorder_of([condition]):
+        return recorder.when(condition, compute, otherwise)
     if not condition.any():
         return otherwise
     if condition.all():
@@ -43,6 +60,8 @@ def when(condition: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree
 
 def iterate(count: int, body: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`state = body(state)`, `count` times. The tree keeps its structure and shapes."""
-    for _ in range(count):
+    for left in range(count, 0, -1):
+        if left > 1 and (recorder := recorder_of(leaves(state))):
+            return recorder.iterate(left, body, state)
         state = body(state)
     return state

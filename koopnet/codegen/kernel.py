@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
+from koopnet.codegen.flow import recorder_of
 from koopnet.codegen.scalar import Program, Untraceable, trace
 from koopnet.errors import ArgumentError
 
@@ -63,18 +64,24 @@ class Kernel:
         """The values (..., K). The arguments' leading axes broadcast."""
         if self._needs_torch(arrays):
             return self._in_torch(lambda *tensors: (self.function(*tensors),), arrays)[0]
+        if recorder := recorder_of(arrays):
+            return recorder.kernel(self, arrays, 0)[0]
         return self._in_numpy(arrays, 0)
 
     def linearise(self, *arrays: Array, wrt: int = 1) -> tuple[Array, Array]:
         """The values (..., K), and their exact Jacobian (..., K, D) in the first `wrt` arguments together."""
         if self._needs_torch(arrays):
             return self._in_torch(lambda *tensors: self._differentiated(tensors, wrt), arrays)
+        if recorder := recorder_of(arrays):
+            return recorder.kernel(self, arrays, wrt)
         both, width = self._in_numpy(arrays, wrt), sum(self.sizes[:wrt])
         count = both.shape[-1] // (1 + width)
         return both[..., :count], both[..., count:].reshape(*both.shape[:-1], count, width)
 
     def scan(self, first: Array, *rows: Array) -> Array:
         """The states (..., T + 1, K) of s⁺ = function(s, *row), from `first`, for rows (..., T, size)."""
+        if recorder := recorder_of((first, *rows)):
+            return recorder.scan(self, first, rows)
         steps = max(row.shape[-2] for row in rows)
         states = [first]
         for t in range(steps):
@@ -90,7 +97,7 @@ class Kernel:
         for array in arrays:
             if type(array) is not np.ndarray and isinstance(array, Tensor):
                 return True
-        return type(self._cache.get("trace") or self._traced()) is Untraceable
+        return type(self._cache.get("trace") or self._traced()) is Untraceable and not recorder_of(arrays)
 
     def _in_numpy(self, arrays: tuple[Array, ...], wrt: int) -> np.ndarray:
         lead = arrays[0].shape[:-1]
