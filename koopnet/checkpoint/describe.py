@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from koopnet._registry import recipe
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import Model
-from koopnet.models.delays import inner
+from koopnet.models.families.delays import inner
 
 _MODES = {"once": "once (the start is lifted once)", "relift": "relift (each predicted state is fed back)"}
 _LONGEST = 24

@@ -10,7 +10,7 @@ from koopnet.control.base import Controller
 from koopnet.control.layers.lqr import LQR
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
-from koopnet.models.eigenfunctions import Eigenfunctions
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 
 _TINY = 1e-100
 

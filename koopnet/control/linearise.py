@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 from koopnet._arrays import Array
 from koopnet.control.objective import Objective
 from koopnet.models import Model
-from koopnet.models.memory import Memory
+from koopnet.models.delay_line import DelayLine
 from koopnet.solvers.algebra import identity, transpose, zeros
 
 _NEWTON_STEPS = 6
@@ -63,7 +63,7 @@ class Equilibrium(NamedTuple):
 
 def _with_steady_past(model: Model) -> Tensor:
     """The matrix that sets the delays in (x, u), if there are any, to the present values."""
-    memory, n = Memory(model.signature), model.layout.size
+    memory, n = DelayLine(model.signature), model.layout.size
     tie = torch.eye(n + len(model.signature.inputs), dtype=torch.float64)
     tie[:n] = memory.settled(tie[:, :n], tie[:, n:]).T
     return tie

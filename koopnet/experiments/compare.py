@@ -18,7 +18,7 @@ from koopnet.experiments.trials import (
     check_controllers,
     compare_controllers,
 )
-from koopnet.models.scoring import scoring_windows
+from koopnet.models.fitting.scoring import scoring_windows
 from koopnet.systems import System
 
 

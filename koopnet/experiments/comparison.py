@@ -9,7 +9,7 @@ from koopnet.errors import warn
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.learning import is_baseline
 from koopnet.models import HoldModel, KoopmanModel, Model, spectrum
-from koopnet.models.delays import inner
+from koopnet.models.families.delays import inner
 from koopnet.report import Score, figures, score
 from koopnet.report.metrics import coverage_line, interval_coverage, labelled
 from koopnet.report.tables import comparison_table, example_table

@@ -9,7 +9,7 @@ from koopnet.control import Controller, PoseController
 from koopnet.errors import ArgumentError, warn
 from koopnet.experiments.components import build
 from koopnet.models import KoopmanModel, Model
-from koopnet.models.delays import inner
+from koopnet.models.families.delays import inner
 
 _NONLINEAR_ONLY = ("iterations", "disturbance_gain")
 

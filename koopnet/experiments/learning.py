@@ -22,9 +22,9 @@ from koopnet.models import (
     debias,
     with_delays,
 )
-from koopnet.models.delays import inner
-from koopnet.models.refits import require_koopman
-from koopnet.models.scoring import choose_mode, scoring_windows, validation_error
+from koopnet.models.families.delays import inner
+from koopnet.models.families.koopman.refits import require_koopman
+from koopnet.models.fitting.scoring import choose_mode, scoring_windows, validation_error
 from koopnet.training import TrainingSettings, train
 
 BEST = "koopman"

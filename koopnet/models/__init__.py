@@ -1,19 +1,19 @@
 """Koopman models and their baselines, behind one interface."""
 
 from koopnet.models.base import Model
-from koopnet.models.baselines import HoldModel, LTIModel, NeuralModel
-from koopnet.models.delays import DelayModel
-from koopnet.models.discovery import discover
-from koopnet.models.eigenfunctions import Eigenfunctions
-from koopnet.models.koopman import KoopmanModel
-from koopnet.models.memory import with_delays
-from koopnet.models.online import OnlineFit
-from koopnet.models.plant import PlantModel
-from koopnet.models.refits import bound_radius, debias
-from koopnet.models.scoring import calibrate
-from koopnet.models.second_order import SecondOrderModel
-from koopnet.models.spectra import spectrum
-from koopnet.models.structured import StructuredModel
+from koopnet.models.delay_line import with_delays
+from koopnet.models.diagnostics.spectra import spectrum
+from koopnet.models.families.baselines import HoldModel, LTIModel, NeuralModel
+from koopnet.models.families.delays import DelayModel
+from koopnet.models.families.eigenfunctions.discovery import discover
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions
+from koopnet.models.families.koopman.model import KoopmanModel
+from koopnet.models.families.koopman.online import OnlineFit
+from koopnet.models.families.koopman.refits import bound_radius, debias
+from koopnet.models.families.plant import PlantModel
+from koopnet.models.families.second_order import SecondOrderModel
+from koopnet.models.families.structured import StructuredModel
+from koopnet.models.fitting.scoring import calibrate
 
 __all__ = [
     "DelayModel",

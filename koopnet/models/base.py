@@ -19,8 +19,8 @@ from koopnet._arrays import (
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import ranges
 from koopnet.models.intervals import Interval, half_widths
+from koopnet.models.ranges import extend_box, outside_box
 
 
 class Model(nn.Module):
@@ -180,12 +180,12 @@ class Model(nn.Module):
 
     def note_range(self, x: Tensor, u: Tensor) -> None:
         """Record that training saw these states (N, n) and inputs (N, m). A `fit` calls it."""
-        ranges.extend(self.info.setdefault("range", {}), self.signature, x, u)
+        extend_box(self.info.setdefault("range", {}), self.signature, x, u)
 
     def warn_if_outside(self, x: Tensor, u: Tensor) -> None:
         """Warn about states (..., n) or inputs (..., T, m) beyond the range of the training data."""
         if "range" in self.info and (
-            found := ranges.outside(self.info["range"], self.signature, x, u, self.invariant_to)
+            found := outside_box(self.info["range"], self.signature, x, u, self.invariant_to)
         ):
             warn(f"Outside the training data: {'; '.join(found)}. The model was never checked there.")
 

@@ -32,7 +32,7 @@ def _full_attitudes(box: dict[str, Tensor], signature: Signature) -> set[str]:
     }
 
 
-def extend(box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor) -> None:
+def extend_box(box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor) -> None:
     """Grow a box, which maps each part (and "" for the inputs) to its (low, high), over rows x and u."""
     for name, values in _signals(signature, x, u, _full_attitudes(box, signature)).items():
         if values.numel():
@@ -46,7 +46,7 @@ def extremes(rows: Tensor) -> Tensor:
     return torch.stack([columns.amin(1), columns.amax(1)])
 
 
-def outside(
+def outside_box(
     box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor, skip: tuple[str, ...]
 ) -> list[str]:
     """A phrase for each part or input that leaves the box by more than a tenth of its width."""

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from koopnet.geometry import Signature
-from koopnet.models.spectra import Spectrum
+from koopnet.models.diagnostics.spectra import Spectrum
 from koopnet.report.channels import Channels, channels
 from koopnet.report.metrics import Score, examples
 from koopnet.report.tables import with_unit

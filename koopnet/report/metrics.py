@@ -11,8 +11,8 @@ from torch import Tensor
 from koopnet.data import Windows
 from koopnet.geometry import Signature
 from koopnet.models import Model
+from koopnet.models.fitting.scoring import RolloutLoss
 from koopnet.models.intervals import LEVELS, coverage
-from koopnet.models.scoring import RolloutLoss
 from koopnet.report.channels import channels
 
 MODE_NAMES = {"once": "lifted once", "relift": "re-lifted"}

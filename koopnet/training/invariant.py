@@ -6,9 +6,9 @@ from torch import Tensor
 from koopnet._arrays import check_positive
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import ArgumentError, warn
-from koopnet.models.discovery import lift, quotient
-from koopnet.models.drift import Drift
-from koopnet.models.eigenfunctions import Eigenfunctions, check_data
+from koopnet.models.families.eigenfunctions.discovery import lift, quotient
+from koopnet.models.families.eigenfunctions.drift import Drift
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions, check_data
 from koopnet.observables import Observables
 from koopnet.training.modules import BestKeeper
 from koopnet.training.settings import TrainingSettings

@@ -13,7 +13,7 @@ from koopnet._distributed import team
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import ArgumentError, TrainingError
 from koopnet.models import KoopmanModel, Model
-from koopnet.models.scoring import RolloutLoss, scoring_windows
+from koopnet.models.fitting.scoring import RolloutLoss, scoring_windows
 from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 

@@ -17,7 +17,7 @@ from koopnet._files import PathLike, write_atomically
 from koopnet.data import Trajectories
 from koopnet.errors import CheckpointError
 from koopnet.models import Model
-from koopnet.models.scoring import choose_mode
+from koopnet.models.fitting.scoring import choose_mode
 from koopnet.training._strategy import KeepSigterm, placement
 from koopnet.training.modules import BestKeeper, ModelTraining
 from koopnet.training.settings import TrainingSettings

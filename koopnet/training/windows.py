@@ -8,7 +8,7 @@ from torch.utils.data import DataLoader
 from koopnet._distributed import team
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError
-from koopnet.models.scoring import scoring_windows
+from koopnet.models.fitting.scoring import scoring_windows
 from koopnet.training.settings import TrainingSettings
 
 _WITHOUT_HISTORY = 0.25  # of the training windows, so that a model with delays also learns to do without

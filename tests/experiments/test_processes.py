@@ -22,7 +22,7 @@ from koopnet.experiments import load_config
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.learning import learn_all
 from koopnet.experiments.processes import loopback_interface
-from koopnet.models._transitions import deal
+from koopnet.models.fitting.transitions import distribute
 from koopnet.training import distributed
 
 TRAINING = {"horizon": 5, "validation_horizon": 5, "epochs": 2, "batches": 4, "batch_size": 31}
@@ -185,7 +185,7 @@ def test_a_process_loads_only_the_first_piece_and_its_own(tumbles):
             loaded.append(index)
             return tumbles[index % 3]
 
-    _, shares = deal(Files(), Team(1, 2))
+    _, shares = distribute(Files(), Team(1, 2))
     assert [piece for piece, _ in shares] == [tumbles[1], tumbles[0], tumbles[2]]
     assert loaded == [0, 1, 3, 5]
 

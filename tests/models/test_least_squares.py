@@ -8,8 +8,8 @@ from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import DataError
 from koopnet.geometry import quaternion
 from koopnet.models import KoopmanModel, LTIModel
-from koopnet.models._transitions import transitions
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.transitions import transitions
 from koopnet.observables import Attitude41, Polynomial
 from koopnet.systems import Attitude
 

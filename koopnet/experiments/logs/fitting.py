@@ -17,7 +17,7 @@ from koopnet.experiments.logs.records import Preparation, held_out_windows, piec
 from koopnet.experiments.logs.search import Search, SearchSettings, summary
 from koopnet.experiments.logs.splits import SplitSettings, default_horizon
 from koopnet.models import Model
-from koopnet.models.scoring import validation_error
+from koopnet.models.fitting.scoring import validation_error
 from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 _PASSES = 100  # over a small log, at most

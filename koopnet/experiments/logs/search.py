@@ -13,7 +13,7 @@ from koopnet.data import Trajectories
 from koopnet.errors import DataError, KoopnetWarning
 from koopnet.experiments.learning import ModelSettings
 from koopnet.experiments.seeds import seeded
-from koopnet.models.scoring import validation_error
+from koopnet.models.fitting.scoring import validation_error
 
 Delays = NonNegativeInt | list[PositiveInt]
 

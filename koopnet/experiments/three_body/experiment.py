@@ -24,7 +24,7 @@ from koopnet.experiments.three_body.verify import (
     fly_with_library,
     fly_with_scipy,
 )
-from koopnet.models.eigenfunctions import Eigenfunctions
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 from koopnet.report import orbits
 from koopnet.report.tables import table
 from koopnet.systems.three_body import ThreeBody

@@ -14,7 +14,7 @@ from koopnet.control.eigenfunction import EigenfunctionController, Eigenfunction
 from koopnet.control.schedule import Phase, Schedule, Within
 from koopnet.experiments.three_body.propagator import LawFactory, Propagator, StopCondition
 from koopnet.experiments.three_body.task import Task
-from koopnet.models.eigenfunctions import Eigenfunctions
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 from koopnet.systems.three_body import ThreeBody
 
 _BURN_GENES, _ARRIVAL_GENES = 3, 4

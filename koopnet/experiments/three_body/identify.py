@@ -11,8 +11,8 @@ from koopnet.data import Trajectories, random_inputs
 from koopnet.errors import ConfigError, SolverError
 from koopnet.experiments.components import Component, build
 from koopnet.experiments.three_body.propagator import FINE, advance
-from koopnet.models.discovery import discover
-from koopnet.models.eigenfunctions import Eigenfunctions
+from koopnet.models.families.eigenfunctions.discovery import discover
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 from koopnet.observables import Observables
 from koopnet.observables.orbital import InverseDistance, OrbitalElements
 from koopnet.systems.three_body import ThreeBody

@@ -9,11 +9,11 @@ from torch import Tensor
 from koopnet._arrays import check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, SolverError
-from koopnet.models._transitions import transitions
 from koopnet.models.base import Model
-from koopnet.models.delays import inner, inner_data
-from koopnet.models.koopman import KoopmanModel
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.families.delays import inner, inner_data
+from koopnet.models.families.koopman.model import KoopmanModel
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.transitions import transitions
 
 Fitted = TypeVar("Fitted", bound=Model)
 

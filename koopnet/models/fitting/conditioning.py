@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from koopnet.models.base import Model
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.fitting.least_squares import LeastSquares
 
 
 @contextmanager

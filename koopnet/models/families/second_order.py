@@ -17,12 +17,12 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models._ridges import choose_ridge, ridges_of
-from koopnet.models._transitions import transitions, warn_if_unexcited
 from koopnet.models.base import Model
-from koopnet.models.kinematics import Kinematics
-from koopnet.models.least_squares import LeastSquares
-from koopnet.models.scoring import choose_mode, scoring_windows
+from koopnet.models.families.kinematics import Kinematics
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.ridges import choose_ridge, ridges_of
+from koopnet.models.fitting.scoring import choose_mode, scoring_windows
+from koopnet.models.fitting.transitions import transitions, warn_if_unexcited
 from koopnet.observables import Observables
 from koopnet.observables.base import MOST_OBSERVABLES
 

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from koopnet._arrays import Array, Kind, check_last_axis
 from koopnet.data import Trajectories
-from koopnet.models._transitions import transitions
 from koopnet.models.base import Model
-from koopnet.models.delays import inner_data
-from koopnet.models.koopman import KoopmanModel
-from koopnet.models.refits import require_koopman
+from koopnet.models.families.delays import inner_data
+from koopnet.models.families.koopman.model import KoopmanModel
+from koopnet.models.families.koopman.refits import require_koopman
+from koopnet.models.fitting.transitions import transitions
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,9 @@ from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError
 from koopnet.geometry import quaternion
 from koopnet.models.base import Model
-from koopnet.models.least_squares import LeastSquares
-from koopnet.models.memory import Memory
-from koopnet.models.scoring import choose_mode, scoring_windows
+from koopnet.models.delay_line import DelayLine
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.scoring import choose_mode, scoring_windows
 
 _RIDGE = 1e-4
 
@@ -40,7 +40,7 @@ class DelayModel(Model):
             raise ArgumentError(
                 "A DelayModel takes a model that was built on with_delays(signature, delays)."
             )
-        memory = Memory(model.signature)
+        memory = DelayLine(model.signature)
         super().__init__(memory.plant)
         self.model, self.memory, self.delays, self.modes = model, memory, memory.reach, model.modes
         self.mode = model.resolve_mode(mode)

@@ -10,8 +10,8 @@ from koopnet._distributed import team
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import ArgumentError
 from koopnet.models.base import Model
-from koopnet.models.least_squares import LeastSquares
-from koopnet.models.scoring import relative_errors
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.scoring import relative_errors
 
 RIDGES = (1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-14)
 _UNVALIDATED_RIDGE = 1e-12

@@ -6,9 +6,9 @@ from torch import Tensor
 from koopnet._arrays import Array, Kind, check_finite, check_last_axis, check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
-from koopnet.models._transitions import transitions
-from koopnet.models.koopman import KoopmanModel
-from koopnet.models.refits import require_koopman
+from koopnet.models.families.koopman.model import KoopmanModel
+from koopnet.models.families.koopman.refits import require_koopman
+from koopnet.models.fitting.transitions import transitions
 
 
 class OnlineFit:

@@ -10,8 +10,8 @@ from koopnet._registry import register, suggestion
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, DataError, warn
 from koopnet.geometry import Signature
-from koopnet.models.drift import Drift
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.families.eigenfunctions.drift import Drift
+from koopnet.models.fitting.least_squares import LeastSquares
 from koopnet.observables import Observables
 
 _CHUNK = 4096

@@ -10,7 +10,7 @@ from torch import Tensor
 from koopnet._batches import join
 from koopnet._distributed import Team
 from koopnet.errors import DataError
-from koopnet.models._whitened import WhitenedRows
+from koopnet.models.fitting.gram import WhitenedRows
 
 _CUTOFF = 1e-10
 _FEW = 256  # so few rows go through QR more quickly than they can be whitened

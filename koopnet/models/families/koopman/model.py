@@ -16,20 +16,20 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Signature
-from koopnet.models._conditioning import whitened
-from koopnet.models._ridges import choose_ridge, ridges_of
-from koopnet.models._rollout import linear_rollout
-from koopnet.models._transitions import (
+from koopnet.models.base import Model
+from koopnet.models.families.koopman.rollout import linear_rollout
+from koopnet.models.fitting.conditioning import whitened
+from koopnet.models.fitting.least_squares import Chunk, LeastSquares
+from koopnet.models.fitting.ridges import choose_ridge, ridges_of
+from koopnet.models.fitting.scoring import choose_mode, scoring_windows
+from koopnet.models.fitting.transitions import (
     Excitation,
-    deal,
+    distribute,
     neighbours,
     require_transitions,
     samples,
     starts_on_both_sides,
 )
-from koopnet.models.base import Model
-from koopnet.models.least_squares import Chunk, LeastSquares
-from koopnet.models.scoring import choose_mode, scoring_windows
 from koopnet.observables import Observables
 
 
@@ -152,7 +152,7 @@ class KoopmanModel(Model):
 
     def least_squares(self, train: Trajectories) -> LeastSquares:
         """The one-step regression of z⁺ - z on the regressors, so a ridge pulls towards holding still."""
-        _, shares = deal(train, team())
+        _, shares = distribute(train, team())
         both_sides = starts_on_both_sides(train)
         return self._regress(self._rows(piece, rows, both_sides) for piece, rows in shares)
 
@@ -175,12 +175,12 @@ class KoopmanModel(Model):
 
     def _read(self, train: Trajectories | Iterable[Trajectories]) -> tuple[LeastSquares, int]:
         """One pass over the data: its regression, and how many of its episodes hold no step."""
-        crew, excitation, too_short = team(), Excitation(self.signature), 0
-        first, shares = deal(train, crew)
+        processes, excitation, too_short = team(), Excitation(self.signature), 0
+        first, shares = distribute(train, processes)
         self.check_data(first)
         self.info, both_sides = {}, starts_on_both_sides(first)
         self.observables.calibrate(first.x.to(self._like))
-        self.observables.load_state_dict(crew.agree(self.observables.state_dict()))
+        self.observables.load_state_dict(processes.agree(self.observables.state_dict()))
 
         def surveyed(piece: Trajectories, rows: slice) -> Iterator[Chunk]:
             nonlocal too_short
@@ -192,12 +192,12 @@ class KoopmanModel(Model):
             return self._rows(piece, rows, both_sides)
 
         problem = self._regress(surveyed(*share) for share in shares)
-        excitation.pool(crew)
+        excitation.pool(processes)
         excitation.warn()
-        boxes = [box for box in crew.gather(self.info.get("range")) if box]
+        boxes = [box for box in processes.gather(self.info.get("range")) if box]
         corners = {name: torch.cat([box[name] for box in boxes]) for name in boxes[0]}
         self.info["range"] = {name: torch.stack(rows.aminmax(dim=0)) for name, rows in corners.items()}
-        return problem, sum(crew.gather(too_short))
+        return problem, sum(processes.gather(too_short))
 
     @torch.no_grad()
     def set_increment(self, weights: Tensor) -> None:

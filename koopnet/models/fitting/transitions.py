@@ -16,7 +16,7 @@ _CHUNK = 4096
 _BLOCK = 16 * _CHUNK
 
 
-def deal(
+def distribute(
     data: Trajectories | Iterable[Trajectories], team: Team
 ) -> tuple[Trajectories, Iterator[tuple[Trajectories, slice]]]:
     """The first piece of the data, and this process's shares of it all, each a piece and rows of it.

@@ -10,9 +10,9 @@ from koopnet._networks import Standardise, feed_forward
 from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.geometry import Signature
-from koopnet.models._transitions import transitions
 from koopnet.models.base import Model
-from koopnet.models.koopman import KoopmanModel
+from koopnet.models.families.koopman.model import KoopmanModel
+from koopnet.models.fitting.transitions import transitions
 from koopnet.observables import Constant
 
 

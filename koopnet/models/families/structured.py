@@ -14,16 +14,16 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
-from koopnet.models._conditioning import whitened
-from koopnet.models._motion import Motion, View
-from koopnet.models._ridges import choose_ridge, ridges_of
-from koopnet.models._terms import few_terms
-from koopnet.models._transitions import transitions, warn_if_unexcited
 from koopnet.models.base import Model
-from koopnet.models.least_squares import LeastSquares
-from koopnet.models.memory import Memory
+from koopnet.models.delay_line import DelayLine
+from koopnet.models.families.body import BodyFrame, View
+from koopnet.models.fitting.conditioning import whitened
+from koopnet.models.fitting.least_squares import LeastSquares
+from koopnet.models.fitting.ridges import choose_ridge, ridges_of
+from koopnet.models.fitting.scoring import choose_mode, scoring_windows
+from koopnet.models.fitting.stepwise import few_terms
+from koopnet.models.fitting.transitions import transitions, warn_if_unexcited
 from koopnet.models.ranges import extremes
-from koopnet.models.scoring import choose_mode, scoring_windows
 from koopnet.observables import Encoder, Observables, Polynomial, RandomFourier
 from koopnet.observables.base import check_size
 
@@ -76,7 +76,7 @@ class StructuredModel(Model):
         check_count(degree, "degree")
         check_count(fourier, "fourier", least=0)
         check_count(encoder, "encoder", least=0)
-        self.motion = Motion(Memory(signature), symmetric)
+        self.motion = BodyFrame(DelayLine(signature), symmetric)
         signals, self.invariant_to = self.motion.signals, self.motion.unread
         fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
         fixed += [RandomFourier(signals, fourier)] if fourier else []

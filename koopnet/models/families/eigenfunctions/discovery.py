@@ -10,10 +10,10 @@ from torch import Tensor
 from koopnet._arrays import check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, DataError, SolverError
-from koopnet.models._sparse import Quotient
-from koopnet.models.drift import Drift, spread
-from koopnet.models.eigenfunctions import Eigenfunctions, check_data, generator_of
-from koopnet.models.least_squares import LeastSquares
+from koopnet.models.families.eigenfunctions.drift import Drift, spread
+from koopnet.models.families.eigenfunctions.model import Eigenfunctions, check_data, generator_of
+from koopnet.models.families.eigenfunctions.sparse import Quotient
+from koopnet.models.fitting.least_squares import LeastSquares
 from koopnet.observables import Observables
 
 Candidate = tuple[complex, Tensor]

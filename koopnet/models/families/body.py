@@ -7,11 +7,11 @@ from torch import Tensor
 
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Part, StateLayout, quaternion
-from koopnet.models.memory import Memory
+from koopnet.models.delay_line import DelayLine
 
 
 class View(NamedTuple):
-    """The parts by name, the input, the body-to-reference matrix if any, and `Memory`'s signals and taps."""
+    """The parts by name, the input, the body-to-reference matrix if any, and `DelayLine`'s signals and taps."""
 
     values: dict[str, Tensor]
     u: Tensor
@@ -20,7 +20,7 @@ class View(NamedTuple):
     taps: Tensor
 
 
-class Motion:
+class BodyFrame:
     """A step of one body as exact kinematics plus a change, both seen from the body.
 
     The change has one entry per degree of freedom. For a velocity, a rate or a plain state it is the
@@ -37,7 +37,7 @@ class Motion:
         kinds: The kind of the part that each entry of a change belongs to.
     """
 
-    def __init__(self, memory: Memory, symmetric: bool) -> None:
+    def __init__(self, memory: DelayLine, symmetric: bool) -> None:
         self.memory, self.symmetric, self.dt = memory, symmetric, memory.plant.dt
         layout = self.layout = memory.plant.layout
         kinds = [part.kind for part in layout.parts if part.kind != "vector"]

@@ -1,0 +1,1 @@
+"""The kinds of model. Each implements `Model`, with the tools of `fitting`."""

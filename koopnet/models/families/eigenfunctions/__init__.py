@@ -1,0 +1,1 @@
+"""Koopman eigenfunctions, and their discovery from data."""

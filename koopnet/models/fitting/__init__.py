@@ -1,0 +1,1 @@
+"""Regression, regularisation and scoring, for any family of model."""
