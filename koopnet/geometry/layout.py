@@ -1,5 +1,6 @@
 """The state layout: the named parts of a state, and all that follows from their kinds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +17,7 @@ from koopnet.geometry import dual_quaternion, quaternion
 _Q = ("qw", "qx", "qy", "qz")
 _DEFAULTS: dict[str, tuple[tuple[str, ...], str]] = {
     "vector": ((), ""),
+    "angle": ((), "rad"),
     "position": (("x", "y", "z"), "m"),
     "velocity": (("vx", "vy", "vz"), "m/s"),
     "rate": (("wx", "wy", "wz"), "rad/s"),
@@ -27,6 +29,11 @@ _ROTATIONS = ("quaternion", "dual_quaternion")
 _UNIT_TOLERANCE = 0.05
 
 
+def wrap(angle: Tensor) -> Tensor:
+    """The same angle within ±π. Its derivative is 1."""
+    return angle - math.tau * torch.round(angle / math.tau)
+
+
 @register("part")
 @dataclass(frozen=True)
 class Part:
@@ -34,9 +41,10 @@ class Part:
 
     Attributes:
         name: What metrics, weights and limits call it.
-        kind: vector, position, velocity, rate (in the body frame), quaternion or dual_quaternion; or past,
-            for the time delays that `with_delays` adds, which count in no error.
-        labels: One name per component. Every kind but vector and past has a default.
+        kind: vector, angle (in radians, the same after a full turn), position, velocity, rate (in the body
+            frame), quaternion or dual_quaternion; or past, for a model's time delays or latent states,
+            which count in no error.
+        labels: One name per component. Every kind but vector, angle and past has a default.
         unit: The unit of its error. Defaults to SI.
         frame: For a velocity, "reference" or "body".
     """
@@ -109,6 +117,11 @@ class StateLayout:
     def rotations(self) -> tuple[Part, ...]:
         """The quaternion and dual-quaternion parts."""
         return self.of_kind(*_ROTATIONS)
+
+    @cached_property
+    def angles(self) -> list[int]:
+        """The positions of the components that are angles."""
+        return self.indices([part.name for part in self.of_kind("angle")])
 
     @cached_property
     def error_units(self) -> dict[str, str]:
@@ -199,7 +212,11 @@ class StateLayout:
         return signs
 
     def continuous(self, x: Tensor) -> Tensor:
-        """A trajectory (..., T, size) without sign flips. Its first state is kept."""
+        """A trajectory (..., T, size) without sign flips or jumps of a full turn. Its first state is kept."""
+        if self.angles:
+            turns = torch.round(x.detach()[..., self.angles].diff(dim=-2) / math.tau).nan_to_num().cumsum(-2)
+            x = x.clone()
+            x[..., 1:, self.angles] -= math.tau * turns
         if not self.rotations:
             return x
         flips = self.signs(x[..., 1:, :], x[..., :-1, :]).cumprod(-2)
@@ -209,6 +226,7 @@ class StateLayout:
         """How x differs from `reference`: a rotation vector for an attitude, else by subtraction.
 
         A dual quaternion gives two entries, NAME_attitude and NAME_position. Signs do not matter.
+        An angle differs by at most π.
         """
         found = []
         for part in (part for part in self.parts if part.kind != "past"):
@@ -219,7 +237,7 @@ class StateLayout:
             if part.kind == "dual_quaternion":
                 found.append(dual_quaternion.position(a) - dual_quaternion.position(b))
             if not part.is_rotation:
-                found.append(a - b)
+                found.append(wrap(a - b) if part.kind == "angle" else a - b)
         return dict(zip(self.error_units, found, strict=True))
 
     def errors(self, x: Tensor, reference: Tensor) -> dict[str, Tensor]:
@@ -236,16 +254,26 @@ class StateLayout:
 @register("signature")
 @dataclass(frozen=True)
 class Signature:
-    """What data, models and controllers must agree on: the state, the inputs' names, and the step."""
+    """What data, models and controllers must agree on: the state, the inputs' names, and the step.
+
+    `disturbances` names the last of the inputs, if they are measured but not chosen by a controller.
+    """
 
     layout: StateLayout
     inputs: Sequence[str]
     dt: float
+    disturbances: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         check_positive(self.dt, "dt")
         object.__setattr__(self, "inputs", tuple(self.inputs))
         object.__setattr__(self, "dt", float(self.dt))
+        object.__setattr__(self, "disturbances", tuple(self.disturbances))
+        if self.disturbances and self.inputs[-len(self.disturbances) :] != self.disturbances:
+            raise ArgumentError(
+                f"The disturbances ({', '.join(self.disturbances)}) must be the last of the inputs "
+                f"({', '.join(self.inputs)}), in the same order."
+            )
 
     def __str__(self) -> str:
         return (

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -19,12 +19,26 @@ from koopnet._arrays import (
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
+from koopnet.models.delay_line import DelayLine
 from koopnet.models.intervals import Interval, half_widths
 from koopnet.models.ranges import extend_box, outside_box
 
 
+class Lifted(NamedTuple):
+    """z⁺ = A z + B u + Σ u_i N_i z, with a name for each component of z. N is None for a linear model."""
+
+    A: Tensor
+    B: Tensor
+    N: Tensor | None
+    names: tuple[str, ...]
+
+
 class Model(nn.Module):
-    """A discrete-time model. A subclass defines `advance` and `fit`.
+    """A discrete-time state-space model. A subclass defines `advance` and `fit`.
+
+    x is what is measured. The model's state s is x, followed by its delays or latent states if it has any.
+    Those come from a memory of earlier samples, and a model with one also overrides the methods from
+    `state_layout` to `transition`. All of these take tensors of any leading shape.
 
     Attributes:
         signature: The state layout, input names and step.
@@ -57,6 +71,55 @@ class Model(nn.Module):
     @property
     def dt(self) -> float:
         return self.signature.dt
+
+    @property
+    def state_layout(self) -> StateLayout:
+        """The layout of s: the parts of `layout`, and then any of the kind "past"."""
+        return self.layout
+
+    @property
+    def memory_size(self) -> int:
+        """The length of the memory, which is 0 for a model that reads no history."""
+        return self.state_layout.size - self.layout.size
+
+    def first_memory(self, x: Tensor, u: Tensor, history: History | None = None) -> Tensor:  # noqa: ARG002
+        """The memory at x, from a history (..., d, ·) whose unknown first rows are NaN, or else a guess."""
+        return x[..., :0]
+
+    def next_memory(self, memory: Tensor, x: Tensor, u: Tensor) -> Tensor:  # noqa: ARG002
+        """The memory after x was measured and u applied."""
+        return memory
+
+    def state(self, x: Tensor, memory: Tensor) -> Tensor:
+        """s, from a measurement and the memory of those before it."""
+        return torch.cat([x, memory], -1) if self.memory_size else x
+
+    def steady_state(self, x: Tensor, u: Tensor) -> Tensor:
+        """s after x and u have held for ever."""
+        return DelayLine(self.signature).settled(x, u) if self.layout.of_kind("past") else x
+
+    def transition(self, s: Tensor, u: Tensor) -> Tensor:
+        """The raw next s, as a smooth function of an s whose rotations are on the side of the identity."""
+        return self.advance(s, u)
+
+    def lifted(self) -> Lifted | None:
+        """The matrices, if the model is linear or bilinear in a lifted state."""
+        return None
+
+    def lift_state(self, s: Tensor) -> Tensor:
+        """The lifted state z, which begins with s."""
+        return s
+
+    def require_fitted(self) -> None:
+        """Raise an `ArgumentError` if the model was never fitted, loaded or given weights by hand."""
+        if not self.info and self._has_initial_weights():
+            raise ArgumentError(
+                f"This {type(self).__name__} was never fitted. Call its fit(train, validation) first, or "
+                "load a fitted model."
+            )
+
+    def _has_initial_weights(self) -> bool:
+        return False
 
     def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
         """Set all that has a closed form. `validation` settles any choices, such as the regularisation."""

@@ -48,7 +48,7 @@ def _remembered(layout: StateLayout) -> list[Part]:
     return [part for part in parts if not (part.kind == "position" and part.size in integrated)]
 
 
-class Memory:
+class DelayLine:
     """The delays of a signature from `with_delays`, or the lack of them in any other.
 
     The remembered signals s are states and inputs. Their taps h, one per lag, follow h⁺ = F h + g s.
@@ -99,13 +99,12 @@ class Memory:
         return torch.lerp(taps, newer, self._gains.to(taps)[:, None])
 
     def recalled(self, oldest: Tensor, history: History) -> Tensor:
-        """h after a history (W, d, ...), from `oldest` (W, lags, size), its value at the first known row."""
+        """h after a history (..., d, ·), given h (..., lags, size) at its first known row."""
         signals, taps = self.signals(*history), oldest
         known = history.x[..., 0].isfinite()
-        for row in range(int((~known).all(0).sum()), known.shape[1]):
-            taps = torch.where(
-                known[:, row, None, None], self.shifted(taps, signals[:, row].nan_to_num()), taps
-            )
+        for row, valid in zip(signals.unbind(-2), known.unbind(-1), strict=True):
+            if valid.any():
+                taps = torch.where(valid[..., None, None], self.shifted(taps, row.nan_to_num()), taps)
         return taps
 
     def over(self, data: Trajectories) -> Trajectories:

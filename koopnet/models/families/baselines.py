@@ -73,6 +73,9 @@ class NeuralModel(Model):
         self.error_scale.copy_((following - self.linear.advance(x, u)).square().mean(0).sqrt())
         return self
 
+    def _has_initial_weights(self) -> bool:
+        return self.linear._has_initial_weights() and not any(p.any() for p in self.network[-1].parameters())
+
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         correction = self.network(self.standardise(torch.cat([x, u], -1)))
         return self.linear.advance(x, u) + self.error_scale * correction

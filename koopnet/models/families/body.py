@@ -11,7 +11,7 @@ from koopnet.models.delay_line import DelayLine
 
 
 class View(NamedTuple):
-    """The parts by name, the input, the body-to-reference matrix if any, and `DelayLine`'s signals and taps."""
+    """The parts by name, the input, the body-to-reference matrix if any, and the delays' signals and taps."""
 
     values: dict[str, Tensor]
     u: Tensor

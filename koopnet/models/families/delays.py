@@ -11,8 +11,8 @@ from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError
-from koopnet.geometry import quaternion
-from koopnet.models.base import Model
+from koopnet.geometry import StateLayout, quaternion
+from koopnet.models.base import Lifted, Model
 from koopnet.models.delay_line import DelayLine
 from koopnet.models.fitting.least_squares import LeastSquares
 from koopnet.models.fitting.scoring import choose_mode, scoring_windows
@@ -66,6 +66,40 @@ class DelayModel(Model):
     def invariant_to(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.model.invariant_to
 
+    @property
+    def state_layout(self) -> StateLayout:
+        return self.model.layout
+
+    def first_memory(self, x: Tensor, u: Tensor, history: History | None = None) -> Tensor:
+        if history is None or not history.x.shape[-2]:
+            return self.guessed_taps(x, u).flatten(-2)
+        history = History(*(past[..., -self.delays :, :].to(x) for past in history))
+        first = history.x[..., :1].isnan().sum(-2, keepdim=True)
+        oldest = (
+            torch.cat([past, now.unsqueeze(-2)], -2).take_along_dim(first, -2).squeeze(-2)
+            for past, now in zip(history, (x, u), strict=True)
+        )
+        return self.memory.recalled(self.guessed_taps(*oldest), history).flatten(-2)
+
+    def next_memory(self, memory: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        taps = memory.unflatten(-1, self.guess_scale.shape)
+        return self.memory.shifted(taps, self.memory.signals(x, u)).flatten(-2)
+
+    def steady_state(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.memory.settled(x, u)
+
+    def transition(self, s: Tensor, u: Tensor) -> Tensor:
+        return self.model.transition(s, u)
+
+    def lifted(self) -> Lifted | None:
+        return self.model.lifted()
+
+    def lift_state(self, s: Tensor) -> Tensor:
+        return self.model.lift_state(s)
+
+    def require_fitted(self) -> None:
+        self.model.require_fitted()
+
     def fit(self, train: Trajectories, validation: Trajectories | None = None, **options: Any) -> Self:
         """Fit the inner model, whose `fit` gets the options. Episodes too short for the lags are counted."""
         self.check_data(train, validation)
@@ -117,18 +151,9 @@ class DelayModel(Model):
         return signals.unsqueeze(-2) + self.memory.rotated(change, frame.mT, self._turned)
 
     def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
-        x0, u = windows.x[:, :1].to(self._like), windows.u.to(self._like)
-        history = History(
-            *(past[:, max(0, past.shape[1] - self.delays) :].to(self._like) for past in windows.history)
-        )
-        first = history.x[..., 0].isnan().sum(1)
-        rows = torch.arange(len(first))
-        oldest = (
-            torch.cat([history.x, x0], 1)[rows, first],
-            torch.cat([history.u, nn.functional.pad(u, (0, 0, 0, 1))[:, :1]], 1)[rows, first],
-        )
-        taps = self.memory.recalled(self.guessed_taps(*oldest), history)
-        start = torch.cat([x0[:, 0], taps.flatten(1)], -1)
+        x0, u = windows.x[:, 0].to(self._like), windows.u.to(self._like)
+        memory = self.first_memory(x0, nn.functional.pad(u, (0, 0, 0, 1))[:, 0], windows.history)
+        start = self.state(x0, memory)
         return self.model(start, u, self.resolve_mode(mode))[..., : self.layout.size]
 
     def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
@@ -139,7 +164,7 @@ class DelayModel(Model):
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         """One step with no history. A chain of these forgets the past, which `forward` does not."""
-        start = torch.cat([x, self.guessed_taps(x, u).flatten(-2)], -1)
+        start = self.state(x, self.first_memory(x, u))
         return self.model.advance(start, u)[..., : self.layout.size]
 
     @contextmanager

@@ -58,6 +58,9 @@ class SecondOrderModel(Model):
         check_count(regressors, "The size of drift plus gains times the inputs", most=MOST_OBSERVABLES)
         self.K = nn.Parameter(torch.zeros(self.kinematics.size, regressors, dtype=torch.float64))
 
+    def _has_initial_weights(self) -> bool:
+        return not self.K.any()
+
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         drift, gains = self._lift(x)
         A, N = self.K.tensor_split([drift.shape[-1]], -1)

@@ -111,6 +111,9 @@ class StructuredModel(Model):
         now = saturated[..., : self._paired]
         return outer(now, now)
 
+    def _has_initial_weights(self) -> bool:
+        return not self.K.any()
+
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         now = self.motion.view(x, u.clamp(*self.input_bounds))
         z, saturated = self._lift(now)

@@ -16,7 +16,7 @@ from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Signature
-from koopnet.models.base import Model
+from koopnet.models.base import Lifted, Model
 from koopnet.models.families.koopman.rollout import linear_rollout
 from koopnet.models.fitting.conditioning import whitened
 from koopnet.models.fitting.least_squares import Chunk, LeastSquares
@@ -120,6 +120,15 @@ class KoopmanModel(Model):
                 f"returned shape {tuple(values.shape)} for states of shape {tuple(x.shape)}."
             )
         return join([x, *(values[..., run] for run in self._extra)])
+
+    def lifted(self) -> Lifted:
+        return Lifted(self.A, self.B, self.N if self.bilinear else None, self.names)
+
+    def lift_state(self, s: Tensor) -> Tensor:
+        return self.lift(s)
+
+    def _has_initial_weights(self) -> bool:
+        return torch.equal(self.K, torch.eye(*self.K.shape).to(self.K))
 
     def regressors(self, z: Tensor, u: Tensor) -> Tensor:
         """What `K` multiplies: (z, u), and then u ⊗ z if bilinear."""
