@@ -70,35 +70,33 @@ for _names, _dtype in ((_TESTS, bool), (_SAME_TYPE, None), (_REAL, float)):
     FUNCTIONS.update({getattr(np, name): partial(_elementwise, name, _dtype) for name in _names.split()})
 FUNCTIONS.update({getattr(np, name): partial(_on_truths, logic) for name, logic in _ON_TRUTHS.items()})
 FUNCTIONS.update({getattr(np, n): partial(_rearranged, getattr(np, n)) for n in _REARRANGING.split()})
-FUNCTIONS.update(
-    {
-        np.sum: partial(_reduced, "add"),
-        np.prod: partial(_reduced, "multiply"),
-        np.any: partial(_reduced, "logical_or"),
-        np.all: partial(_reduced, "logical_and"),
-        **dict.fromkeys([np.max, np.amax], partial(_reduced, "maximum")),
-        **dict.fromkeys([np.min, np.amin], partial(_reduced, "minimum")),
-        np.argmax: partial(_extreme_index, np.max),
-        np.argmin: partial(_extreme_index, np.min),
-        **dict.fromkeys([np.zeros, np.empty], partial(_filled, 0)),
-        **dict.fromkeys([np.zeros_like, np.empty_like], partial(_filled_like, 0)),
-        np.ones: partial(_filled, 1),
-        np.ones_like: partial(_filled_like, 1),
-        np.full: lambda recorder, shape, value, **options: _filled(value, recorder, shape, **options),
-        np.full_like: lambda recorder, x, value, **options: _filled_like(value, recorder, x, **options),
-        np.eye: lambda recorder, size, **_: recorder.full((size, size), np.eye(size)),
-        np.copy: lambda recorder, x: recorder.map("positive", [x], x.dtype),
-        np.where: lambda recorder, test, a, b: recorder.map("where", [test, a, b], dtype_of(a, b)),
-        np.reshape: lambda _, x, shape: x.reshape(shape),
-        np.ravel: lambda _, x: x.reshape(x.size),
-        np.shape: lambda _, x: x.shape,
-        np.ndim: lambda _, x: x.ndim,
-        np.round: lambda _, x: np.rint(x),
-        np.square: lambda _, x: x * x,
-        np.reciprocal: lambda _, x: 1 / x,
-        np.floor_divide: lambda _, a, b: np.floor(a / b),
-    }
-)
+FUNCTIONS |= {
+    np.sum: partial(_reduced, "add"),
+    np.prod: partial(_reduced, "multiply"),
+    np.any: partial(_reduced, "logical_or"),
+    np.all: partial(_reduced, "logical_and"),
+    **dict.fromkeys([np.max, np.amax], partial(_reduced, "maximum")),
+    **dict.fromkeys([np.min, np.amin], partial(_reduced, "minimum")),
+    np.argmax: partial(_extreme_index, np.max),
+    np.argmin: partial(_extreme_index, np.min),
+    **dict.fromkeys([np.zeros, np.empty], partial(_filled, 0)),
+    **dict.fromkeys([np.zeros_like, np.empty_like], partial(_filled_like, 0)),
+    np.ones: partial(_filled, 1),
+    np.ones_like: partial(_filled_like, 1),
+    np.full: lambda recorder, shape, value, **options: _filled(value, recorder, shape, **options),
+    np.full_like: lambda recorder, x, value, **options: _filled_like(value, recorder, x, **options),
+    np.eye: lambda recorder, size, **_: recorder.full((size, size), np.eye(size)),
+    np.copy: lambda recorder, x: recorder.map("positive", [x], x.dtype),
+    np.where: lambda recorder, test, a, b: recorder.map("where", [test, a, b], dtype_of(a, b)),
+    np.reshape: lambda _, x, shape: x.reshape(shape),
+    np.ravel: lambda _, x: x.reshape(x.size),
+    np.shape: lambda _, x: x.shape,
+    np.ndim: lambda _, x: x.ndim,
+    np.round: lambda _, x: np.rint(x),
+    np.square: lambda _, x: x * x,
+    np.reciprocal: lambda _, x: 1 / x,
+    np.floor_divide: lambda _, a, b: np.floor(a / b),
+}
 
 
 @_implements(np.power)
@@ -133,8 +131,8 @@ def _norm(_: Recorder, x: Recording, *, axis: Any = None, keepdims: bool = False
 
 @_implements(np.cumsum)
 def _cumsum(recorder: Recorder, x: Recording, axis: int) -> Recording:
-    result = recorder.full(x.shape, x, dtype_of(x, 0))
-    recorder.accumulate(np.moveaxis(result, axis, 0))  # type: ignore[arg-type]
+    result: Any = recorder.full(x.shape, x, dtype_of(x, 0))
+    recorder.accumulate(np.moveaxis(result, axis, 0))
     return result
 
 

@@ -161,7 +161,8 @@ def _rename(statement: Statement, old: Buffer, new: Buffer) -> None:
 
 def lay_out(statements: list[Statement], interface: list[Buffer]) -> Counter[tuple[str, bool]]:
     """Set the offsets of scratch and kept buffers. Returns the sizes, by storage and `integer`."""
-    order, lives = list(walk(statements)), {}
+    order = list(walk(statements))
+    lives: dict[Buffer, list[int]] = {}
     for time, statement in enumerate(order):
         for access in reads(statement) + writes(statement):
             lives[access.buffer] = [lives.get(access.buffer, [time])[0], time]

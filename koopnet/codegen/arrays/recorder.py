@@ -244,7 +244,7 @@ class Recorder:
         """`Kernel.scan`. Each step writes its state into the next step's arguments."""
         *lead, steps = np.broadcast_shapes((*first.shape[:-1], 1), *(row.shape[:-1] for row in rows))
         count, width, size = math.prod(lead), sum(kernel.sizes), kernel.sizes[0]
-        points = self.empty((steps + 1, *lead, width))
+        points: Any = self.empty((steps + 1, *lead, width))
         by_row, start = np.moveaxis(points, 0, -2), size
         points[0, ..., :size] = first
         for row in rows:
@@ -294,7 +294,7 @@ def _pattern(positions: np.ndarray) -> tuple[tuple[int, ...], int, tuple[int | t
     positions, start = positions.squeeze(), int(positions.flat[0])
     axes = range(positions.ndim)
     offsets = [positions[tuple(slice(None) if a == axis else 0 for a in axes)] - start for axis in axes]
-    if not (sum(np.ix_(*offsets), start) == positions).all():
+    if not np.array_equal(sum(np.ix_(*offsets), start), positions):
         offsets = [positions.ravel() - start]
     steps = (int(o[1]) if (o == o[1] * np.arange(len(o))).all() else tuple(o.tolist()) for o in offsets)
     return tuple(map(len, offsets)), start, tuple(steps)

@@ -14,7 +14,7 @@ from koopnet.codegen.scalar import Untraceable
 if TYPE_CHECKING:
     from koopnet.codegen.arrays.recorder import Recorder
 
-FUNCTIONS: dict[Callable[..., Any], Callable[..., Any]] = {}
+FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """What each NumPy function does to recordings. It takes the recorder, and then NumPy's arguments."""
 
 _METHODS = """all any argmax argmin clip copy cumsum diagonal max mean min prod ravel repeat round squeeze sum

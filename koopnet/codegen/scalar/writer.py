@@ -54,7 +54,8 @@ def source(functions: list[Function], single: bool, linkage: str = "static ") ->
     if not functions:
         return ""
     slot = "unsigned long" if any(function.wide for function in functions) else "unsigned short"
-    pieces, names = [syntax.template("lanes.c", lanes=functions[0].lanes, slot=slot)], {}  # type: ignore[var-annotated]
+    pieces = [syntax.template("lanes.c", lanes=functions[0].lanes, slot=slot)]
+    names: dict[bytes, str] = {}
     for i, function in enumerate(functions):
         text = function.text.replace("NAME", f"kernel{i}").replace("LINKAGE ", linkage)
         for number, matrix in function.matrices.items():
@@ -112,7 +113,9 @@ class _Writer:
         matrix, transposed, columns = instruction.detail
         strides = [1, len(self.graph.matrices[matrix])][:: -1 if transposed else 1]
         operands = [
-            i for pair in zip(columns, map(self.slot.get, instruction.operands), strict=True) for i in pair
+            i
+            for pair in zip(columns, map(self.slot.__getitem__, instruction.operands), strict=True)
+            for i in pair
         ]
         results = [self.slot[node] for node in instruction.results]
         return [len(results), len(columns), *strides, *operands, *results]

@@ -34,45 +34,29 @@ HELPER void unload(real *y, int stride, const lane *v, const slot *slots, int si
         for (int i = 0; i < size; i++) y[l * stride + i] = LANE(v[slots[i]], l);
 }
 
+/* The next `count` rows of a product. With a constant count, their sums stay in registers. */
+#define ROWS(count, down)                                                        \
+    for (; rows >= count; rows -= count, results += count, matrix += count * down) { \
+        lane total[count];                                                       \
+        UNROLLED for (int i = 0; i < count; i++) total[i] = SPREAD((real)0);     \
+        for (const slot *q = p + 4; q < end; q += 2) {                           \
+            const real *w = matrix + q[0] * across;                              \
+            const lane x = v[q[1]];                                              \
+            UNROLLED for (int i = 0; i < count; i++) total[i] += w[i * down] * x; \
+        }                                                                        \
+        UNROLLED for (int i = 0; i < count; i++) v[results[i]] = total[i];       \
+    }
+
 /* A matrix times a vector. `p` holds the numbers of rows and of columns and the strides of each, then a column
    and a slot for each operand, then the slots of the results. Returns where that ends. */
 HELPER const slot *product(lane *v, const real *matrix, const slot *p)
 {
-    const int rows = (int)p[0], columns = (int)p[1], down = (int)p[2], across = (int)p[3];
-    const slot *operands = p + 4, *results = operands + 2 * columns;
-    for (int row = 0; row < rows; row += 8) {
-        const int left = rows - row;
-        lane a0 = SPREAD((real)0), a1 = a0, a2 = a0, a3 = a0, a4 = a0, a5 = a0, a6 = a0, a7 = a0;
-#define ROWS(count, down)                                                \
-    for (const slot *q = operands; q < results; q += 2) {                \
-        const real *w = matrix + row * down + (int)q[0] * across;        \
-        const lane x = v[q[1]];                                          \
-        a0 += w[0] * x;                                                  \
-        if (count > 1) a1 += w[down] * x;                                \
-        if (count > 2) a2 += w[2 * down] * x;                            \
-        if (count > 3) a3 += w[3 * down] * x;                            \
-        if (count > 4) a4 += w[4 * down] * x;                            \
-        if (count > 5) a5 += w[5 * down] * x;                            \
-        if (count > 6) a6 += w[6 * down] * x;                            \
-        if (count > 7) a7 += w[7 * down] * x;                            \
+    const size_t down = p[2], across = p[3];
+    const slot *const end = p + 4 + 2 * p[1], *results = end;
+    size_t rows = p[0];
+    if (down == 1) {
+        ROWS(12, 1) ROWS(8, 1) ROWS(7, 1) ROWS(6, 1) ROWS(5, 1) ROWS(4, 1) ROWS(3, 1) ROWS(2, 1)
     }
-        if (left < 8) {
-            ROWS(left, down)
-        } else if (down == 1) {
-            ROWS(8, 1)
-        } else {
-            ROWS(8, down)
-        }
-#undef ROWS
-        const slot *out = results + row;
-        v[out[0]] = a0;
-        if (left > 1) v[out[1]] = a1;
-        if (left > 2) v[out[2]] = a2;
-        if (left > 3) v[out[3]] = a3;
-        if (left > 4) v[out[4]] = a4;
-        if (left > 5) v[out[5]] = a5;
-        if (left > 6) v[out[6]] = a6;
-        if (left > 7) v[out[7]] = a7;
-    }
-    return results + rows;
+    ROWS(6, down) ROWS(1, down)
+    return results;
 }

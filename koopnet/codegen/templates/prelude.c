@@ -32,5 +32,11 @@ typedef double real;
 #define HELPER static inline
 #endif
 
+#if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8)
+#define UNROLLED _Pragma("GCC unroll 12")
+#else
+#define UNROLLED
+#endif
+
 /* `count` rows of x give rows of y, `stride` apart, and their Jacobians dy. */
 typedef void kernel_function(int count, const real *x, real *y, int stride, real *dy, real *scratch);
