@@ -20,7 +20,7 @@ ENTRY = """void run(real *m, int *mi, real *s, int *si, int *count, const real *
 
 
 def network(x, u):
-    hidden = (x @ WIDE).tanh() * u[..., :1].clamp(-0.5, 0.5)
+    hidden = (x @ WIDE).sigmoid() * u[..., :1].clamp(-0.5, 0.5)
     return (hidden @ WIDE.T).sin() / (1 + x.norm(dim=-1, keepdim=True)) - torch.atan2(x, u[..., 1:].floor())
 
 

@@ -70,7 +70,7 @@ for _names, _dtype in ((_TESTS, bool), (_SAME_TYPE, None), (_REAL, float)):
     FUNCTIONS.update({getattr(np, name): partial(_elementwise, name, _dtype) for name in _names.split()})
 FUNCTIONS.update({getattr(np, name): partial(_on_truths, logic) for name, logic in _ON_TRUTHS.items()})
 FUNCTIONS.update({getattr(np, n): partial(_rearranged, getattr(np, n)) for n in _REARRANGING.split()})
-FUNCTIONS |= {
+_OTHERS: dict[Any, Callable[..., Any]] = {
     np.sum: partial(_reduced, "add"),
     np.prod: partial(_reduced, "multiply"),
     np.any: partial(_reduced, "logical_or"),
@@ -97,6 +97,7 @@ FUNCTIONS |= {
     np.reciprocal: lambda _, x: 1 / x,
     np.floor_divide: lambda _, a, b: np.floor(a / b),
 }
+FUNCTIONS.update(_OTHERS)
 
 
 @_implements(np.power)

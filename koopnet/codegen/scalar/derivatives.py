@@ -24,6 +24,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Scalar, ...]]] = {
     "cos": lambda _, a: (-a.apply("sin"),),
     "tan": lambda y, _: (y * y + 1,),
     "tanh": lambda y, _: (1 - y * y,),
+    "logistic": lambda y, _: (y * (1 - y),),
     "fabs": lambda _, a: (a.sign(),),
     "asin": lambda _, a: (1 / (1 - a * a).apply("sqrt"),),
     "acos": lambda _, a: (-1 / (1 - a * a).apply("sqrt"),),

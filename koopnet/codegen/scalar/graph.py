@@ -25,6 +25,7 @@ NUMPY: dict[str, Callable[..., Any]] = LIBM | {
     "le": np.less_equal,
     "eq": np.equal,
     "where": np.where,
+    "logistic": lambda x, out=None: np.divide(1, 1 + np.exp(-x), out=out),
 }
 _DENSE = 128  # a matrix with more weights than this is kept as a table
 

@@ -28,10 +28,6 @@ def _clamp(x: Scalar, low: Scalar | None = None, high: Scalar | None = None) -> 
     return x if high is None else (x > high).where(high, x)
 
 
-def _sigmoid(x: Scalar) -> Scalar:
-    return ((x * 0.5).apply("tanh") + 1) * 0.5
-
-
 def _isnan(x: Scalar) -> Scalar:
     return 1 - x.apply("eq", x)
 
@@ -119,8 +115,8 @@ ELEMENTWISE: dict[str, Callable[..., Scalar]] = {
     "clamp_max": lambda a, high: _clamp(a, None, high),
     "minimum": lambda a, b: _isnan(b).where(b, _clamp(a, None, b)),
     "relu": lambda a: _clamp(a, a.like(0)),
-    "sigmoid": _sigmoid,
-    "silu": lambda a: a * _sigmoid(a),
+    "sigmoid": _libm("logistic"),
+    "silu": lambda a: a * a.apply("logistic"),
 }
 
 

@@ -135,6 +135,8 @@ def _expression(operation: str, operands: list[str], detail: Any) -> str:
             return f"table{detail}.dot([{', '.join(operands)}]).tolist()"
         case "entry":
             return f"{operands[0]}[{detail}]"
+        case "logistic":
+            return f"(1 / (1 + exp(-{operands[0]})))"
         case "where":
             return f"({operands[1]} if {operands[0]} else {operands[2]})"
         case "lt" | "le" | "eq":

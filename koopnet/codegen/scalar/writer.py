@@ -72,6 +72,8 @@ def _operation(name: str, operands: list[str]) -> str:
         return " / ".join(operands)
     if name in INFIX:
         return f"TRUTH({f' {INFIX[name]} '.join(operands)})"
+    if name == "logistic":
+        return f"1 / (1 + UNARY(exp, -{operands[0]}))"
     if name == "where":
         return f"WHERE({', '.join(operands)})"
     return f"{'UNARY' if len(operands) == 1 else 'BINARY'}({name}, {', '.join(operands)})"
