@@ -22,10 +22,7 @@ _FINE, _COARSE = 1.04, 2 ** (1 / 3)  # the ratio of the edges of a band
 _LEAST_COUNT = 8  # modes in a coarse band
 _LOWEST_BEND = 0.2  # rad per sample: noise is correlated over a few samples, motion over any number
 _LARGEST_ERROR = 0.02  # rad: anything correlated that is larger counts as motion
-_PLATEAU, _GRADUAL = (
-    1.3,
-    3.8,
-)  # the highest powers of frequency by which a plateau and a gradual roll-off fall
+_PLATEAU, _GRADUAL = 1.3, 3.8  # the highest power of frequency by which a plateau, or a slow roll-off, falls
 _RISE = 0.4  # the power of frequency by which a floor is taken to rise towards its roll-off
 _BLOCK, _LEAST_BLOCKS, _MOST_BLOCKS = 256, 3, 500  # cells in a block of the search for rest, and their number
 _CORNERS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1])  # rad per sample, of Gauss-Markov noise; 0 is a diffusion

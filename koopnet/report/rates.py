@@ -77,6 +77,22 @@ def error_against_gamma(
     return figure
 
 
+def error_against_size(levels: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """For each noise level, the RMISE against the number of modes and against the rate's frequency."""
+    figure, axes = grid(1, 2, "Error from one direction, at the best γ", (4.5, 3.4), sharey=True)
+    curves = (("against_modes", 0, ".-", ""), ("against_periods", 1, ".-", ""))
+    for index, (name, level) in enumerate(levels.items()):
+        for key, column, style, note in (*curves, ("automatic_against_periods", 1, "--", ", automatic")):
+            sizes, errors = list(map(float, level[key])), list(level[key].values())
+            axes[0, column].loglog(sizes, errors, style, color=f"C{index}", label=name + note)
+            axes[0, column].set_xticks(sizes, list(level[key]))
+            axes[0, column].set_xticks([], minor=True)
+    axes[0, 0].set(xlabel="modes", ylabel="RMISE")
+    axes[0, 1].set(xlabel="periods of the rate")
+    legend_below(figure, axes[0, 1], len(levels))
+    return figure
+
+
 def one_path(
     title: str, t: np.ndarray, truth: np.ndarray, best: np.ndarray, omega: np.ndarray, std: np.ndarray
 ) -> Figure:

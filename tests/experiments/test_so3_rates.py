@@ -7,6 +7,7 @@ from koopnet.experiments import load_config, run
 
 def test_a_smaller_study_finds_the_paper_s_penalties(tmp_path):
     smaller = {"paths": 16, "dt": 0.002, "snr": [20, 40], "log_gamma": [-7, -6, -5, -4, -3, -2, -1, 0]}
+    smaller["sensitivity"] = {"modes": [2, 6], "periods": [1, 16], "paths": 2}
     levels = run(load_config("so3-rates", smaller), tmp_path, quiet=True)["levels"]
     for name, gamma in (("20dB", 1e-2), ("40dB", 1e-5)):
         level, board = levels[name], EventAccumulator(str(tmp_path / "tensorboard" / name)).Reload()
@@ -21,7 +22,12 @@ def test_a_smaller_study_finds_the_paper_s_penalties(tmp_path):
         )
         assert board.Tags()["images"] == ["figures/path"]
     assert levels["40dB"]["rmise"]["best_gamma"] < 0.08
-    assert {path.stem for path in (tmp_path / "figures").iterdir()} == {"rmise", "path-20dB", "path-40dB"}
+    # A basis that lacks the rate's own cosine loses all of its oscillation: 3 × 5² / 2 of a power of 112.5.
+    quiet = levels["40dB"]
+    assert min(quiet["against_modes"]["2"], quiet["against_periods"]["16"]) > 37.5 / 112.5
+    assert max(quiet["against_modes"]["6"], quiet["against_periods"]["1"]) < 0.15
+    drawn = {path.stem for path in (tmp_path / "figures").iterdir()}
+    assert drawn == {"rmise", "sensitivity", "path-20dB", "path-40dB"}
 
 
 @pytest.mark.parametrize(
