@@ -11,7 +11,7 @@ from koopnet.errors import ConfigError, KoopnetWarning
 from koopnet.experiments import load_config, run
 from koopnet.experiments.three_body.evolution import evolve
 from koopnet.experiments.three_body.family import Arrival, Burn, ScheduleFamily
-from koopnet.experiments.three_body.identify import librations
+from koopnet.experiments.three_body.identify import librations, record
 from koopnet.experiments.three_body.propagator import COARSE, FINE, Propagator, advance
 from koopnet.experiments.three_body.task import Task
 from koopnet.experiments.three_body.verify import evaluate, fly_with_scipy
@@ -107,6 +107,14 @@ def test_a_crash_or_a_straggler_changes_nobody_elses_flight():
     assert outcomes[0][1, 1] == np.inf
 
 
+def test_recorded_flights_match_scipy_and_leave_out_crashes():
+    falling, passing = [1 - MU + 0.02, 0, 0, 0], [1 - MU + 0.03, 0.02, -0.6, 0.0]
+    data = record(SYSTEM, np.array([falling, passing]), 5, 0.02, amplitude=0.1)
+    exact = solve_ivp(field, (0, 0.1), passing, "DOP853", args=data.u[0].tolist(), rtol=1e-13, atol=1e-14)
+    assert len(data) == 1
+    assert data.x[-1].numpy() == pytest.approx(exact.y[:, -1], abs=1e-7)
+
+
 def test_the_lowest_altitude_is_found_between_samples():
     perilune = np.array([1 - MU + (1737.4 + 50) / 384_400, 0, 0, 2.4])
     before, after = (
@@ -167,10 +175,11 @@ def test_a_small_search_runs_end_to_end_and_repeats(tmp_path):
         },
         "search.burns": [{"level": [2.98, 2.99], "duration": 0.1}],
         "robustness.starts": 5,
+        "network": {"horizon": 1, "epochs": 1, "batches": 5},
     }
     metrics = run(load_config("l4-transfer", overrides), tmp_path / "a", quiet=True)
     flights = metrics["flights"]
-    assert list(flights) == ["eigenfunction", "eigenfunction-scipy", "edmd", "lti"]
+    assert list(flights) == ["eigenfunction", "eigenfunction-scipy", "edmd", "lti", "nn"]
     assert all(flight["met"] for flight in flights.values())
     assert flights["eigenfunction"]["delta_v"] == pytest.approx(flights["eigenfunction-scipy"]["delta_v"])
     assert metrics["discovery"]["exactly_jacobi"]

@@ -1,6 +1,6 @@
-"""The same task by constant-gain LQR on an LTI model and on EDMD models, each tuned on the task itself."""
+"""The same task by constant-gain LQR on LTI, EDMD and neural-network models, each tuned on the task."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
@@ -16,8 +16,9 @@ from koopnet.errors import SolverError
 from koopnet.experiments.three_body.identify import DiscoverySettings, elements, near, record
 from koopnet.experiments.three_body.propagator import COARSE, Law, Propagator
 from koopnet.experiments.three_body.task import Outcome, Task
-from koopnet.models import KoopmanModel, LTIModel
+from koopnet.models import KoopmanModel, LTIModel, NeuralModel
 from koopnet.systems.three_body import ThreeBody
+from koopnet.training import TrainingSettings, train
 
 _REGIONS = (0.001, 0.01, 0.1)
 _WEIGHTS = np.logspace(-3, 3, 13).tolist()
@@ -25,6 +26,14 @@ _DISCOUNTS = (0.9999, 0.99)  # below 1, since no input reaches the constant obse
 _WAITS = np.linspace(0, 0.6, 7)  # as shares of the time until the stay
 _FLIGHTS, _STEPS = 200, 20
 _MAX_DELTA_V = 10_000.0  # m/s
+
+
+class _LinearModel(NamedTuple):
+    """z⁺ = A z + B u for z = lift(x), which begins with x."""
+
+    A: Tensor
+    B: Tensor
+    lift: Callable[[Tensor], Tensor]
 
 
 class _Design(NamedTuple):
@@ -49,33 +58,45 @@ def _datasets(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> di
 
 
 def _models(
-    system: ThreeBody, task: Task, discovery: DiscoverySettings
-) -> Iterator[tuple[str, KoopmanModel, str]]:
+    system: ThreeBody, task: Task, discovery: DiscoverySettings, network: TrainingSettings | None
+) -> Iterator[tuple[str, _LinearModel, str]]:
     """Each kind of model on each set of data. EDMD tries both dictionaries that discovery uses."""
+    target = task.equilibrium(system)
+    dictionaries = {"the library": discovery.library(system), "orbital elements": elements(system, target)}
     for source, data in _datasets(system, task, discovery).items():
-        train, validation = (data.select(range(i, len(data), 2)) for i in range(2))
-        yield "lti", LTIModel(data.signature).fit(train, ridge=0.0), source
-        for name, dictionary in (
-            ("the library", discovery.library(system)),
-            ("orbital elements", elements(system, task.equilibrium(system))),
-        ):
-            model = KoopmanModel(data.signature, dictionary).fit(train, validation, mode="once")
-            yield "edmd", model, f"{name} on {source}"
+        training, validation = (data.select(range(i, len(data), 2)) for i in range(2))
+        model: KoopmanModel = LTIModel(data.signature).fit(training, ridge=0.0)
+        yield "lti", _LinearModel(model.A, model.B, model.lift), source
+        for name, dictionary in dictionaries.items():
+            model = KoopmanModel(data.signature, dictionary).fit(training, validation, mode="once")
+            yield "edmd", _LinearModel(model.A, model.B, model.lift), f"{name} on {source}"
+        if network is not None:
+            with torch.enable_grad():
+                trained = train(
+                    NeuralModel(data.signature, (64, 64)).fit(training), training, validation, network
+                )
+                point = (torch.from_numpy(target), torch.zeros(len(system.inputs), dtype=torch.float64))
+                A, B = torch.autograd.functional.jacobian(trained.step, point)
+            yield "nn", _LinearModel(A, B, torch.clone), source
 
 
 @torch.no_grad()
-def baselines(system: ThreeBody, task: Task, discovery: DiscoverySettings) -> dict[str, tuple[Outcome, str]]:
-    """For "lti" and "edmd", the best flight of a sweep over data, weights and waits, and what gave it.
+def baselines(
+    system: ThreeBody, task: Task, discovery: DiscoverySettings, network: TrainingSettings | None
+) -> dict[str, tuple[Outcome, str]]:
+    """For "lti", "edmd" and "nn", the best flight of a sweep over data, weights and waits, and its design.
 
-    Both steer to `task.equilibrium`, since no constant gain can aim at an orbit. The best is the cheapest
-    that arrives, or else the one that stays nearest.
+    The network is trained with the settings `network`, and linearised at the target. All steer to
+    `task.equilibrium`, since no constant gain can aim at an orbit. The best is the cheapest that arrives, or
+    else the one that stays nearest.
     """
-    models: list[KoopmanModel] = []
+    models: list[_LinearModel] = []
     designs: list[_Design] = []
-    for kind, model, source in _models(system, task, discovery):
+    for kind, model, source in _models(system, task, discovery, network):
         models.append(model)
+        on_state = (torch.arange(len(model.A)) < system.layout.size).double().diag()
         for weight, discount in product(_WEIGHTS, _DISCOUNTS):
-            layer = LQR(weight * model.C.T @ model.C, np.eye(len(system.inputs)), discount=discount)
+            layer = LQR(weight * on_state, np.eye(len(system.inputs)), discount=discount)
             with suppress(SolverError):  # a design with no stabilising gain drops out of the sweep
                 gain = layer(model.A, model.B).K
                 for wait in np.rint(_WAITS * task.first_step).astype(int).tolist():

@@ -28,6 +28,7 @@ from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 from koopnet.report import orbits
 from koopnet.report.tables import table
 from koopnet.systems.three_body import ThreeBody
+from koopnet.training import TrainingSettings
 
 _NAME = "controller"
 
@@ -58,7 +59,8 @@ class ThreeBodyExperiment(Experiment):
         onward: More fixed phases after those, which are flown and drawn but not judged.
         search: The family of schedules to search instead.
         robustness: The perturbed starts to report on.
-        baselines: Whether to try LQR on LTI and EDMD models too.
+        baselines: Whether to try LQR on LTI, EDMD and neural-network models too.
+        network: How those networks are trained. Null leaves them out.
     """
 
     mu: PositiveFloat
@@ -70,6 +72,7 @@ class ThreeBodyExperiment(Experiment):
     search: SearchSettings | None = None
     robustness: RobustnessSettings = RobustnessSettings()
     baselines: bool = True
+    network: TrainingSettings | None = TrainingSettings(horizon=1, epochs=5, batches=150, learning_rate=0.01)
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -119,7 +122,7 @@ class ThreeBodyExperiment(Experiment):
         flights = {name: self._figures(outcome) for name, outcome in outcomes.items()}
         if self.baselines:
             with folder.progress("Tuning the baselines"), seeded(self.seed, "baselines"):
-                for name, (outcome, design) in baselines(system, task, self.discovery).items():
+                for name, (outcome, design) in baselines(system, task, self.discovery, self.network).items():
                     flights[name] = {**self._figures(outcome), "design": design}
         _report(folder, flights, robustness)
         folder.figure("zero-velocity", orbits.zero_velocity(system), _NAME)

@@ -5,16 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
+from torch import Tensor
 
 from koopnet._settings import Settings
 from koopnet.data import Trajectories, random_inputs
 from koopnet.errors import ConfigError, SolverError
 from koopnet.experiments.components import Component, build
-from koopnet.experiments.three_body.propagator import FINE, advance
 from koopnet.models.families.eigenfunctions.discovery import discover
 from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 from koopnet.observables import Observables
 from koopnet.observables.orbital import InverseDistance, OrbitalElements
+from koopnet.systems import System
 from koopnet.systems.three_body import ThreeBody
 
 _JACOBI_TERMS = ("x^2", "y^2", "vx^2", "vy^2", "1/p1", "1/p2")
@@ -22,17 +23,32 @@ _ORBIT_RADII = ((0.25, 0.65), (0.13, 0.4))  # about the larger body, and in Hill
 _LOCAL_DT, _LOCAL_STEPS, _LOCAL_COUNT, _LOCAL_SIZE = 0.1, 100, 24, 2e-4
 
 
+class _CrashTolerant(System):
+    """The plant, but a spacecraft that hits a surface is marked and halted while the rest fly on."""
+
+    adaptive_method, tolerance = "dopri8", 1e-9
+
+    def __init__(self, plant: ThreeBody) -> None:
+        super().__init__(plant.layout, plant.inputs)
+        self.plant, self.crashed = plant, torch.tensor(False)
+
+    def clearances(self, x: Tensor) -> dict[str, Tensor]:
+        self.crashed = self.crashed | (torch.stack(list(self.plant.clearances(x).values())) < 0).any(0)
+        return {}
+
+    def vector_field(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.plant.vector_field(x, u).masked_fill(self.crashed[..., None], 0.0)
+
+
 def record(
     system: ThreeBody, starts: np.ndarray, steps: int, dt: float, amplitude: float = 0.0, noise: float = 0.0
 ) -> Trajectories:
     """Flights from starts (N, 4) under random inputs, with noise on the states. Crashes are left out."""
     u = random_inputs(len(starts), steps, len(system.inputs), amplitude, hold=5)
-    states, safe = [starts.T.copy()], np.ones(len(starts), bool)
-    for held in u.permute(1, 2, 0).numpy():
-        states.append(states[-1].copy())
-        safe &= advance(system, states[-1], held, dt * safe, FINE) > 0
-    paths = torch.from_numpy(np.stack(states)).permute(2, 0, 1)[safe]
-    return Trajectories(system.signature(dt), paths + noise * torch.randn_like(paths), u[safe])
+    batch = _CrashTolerant(system)
+    paths = batch.simulate(torch.from_numpy(starts), u, dt)
+    paths, u = paths[~batch.crashed], u[~batch.crashed]
+    return Trajectories(system.signature(dt), paths + noise * torch.randn_like(paths), u)
 
 
 def near(centre: np.ndarray, size: float, count: int) -> np.ndarray:
