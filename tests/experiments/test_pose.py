@@ -21,6 +21,7 @@ SMALL = {
         "training": SHORT,
     },
     "mpc": {"observables": {"type": "pose-powers", "order": 1}, "horizon": 3},
+    "baselines": {"nn": {"type": "nn", "hidden": [4], "training": {"horizon": 1, "epochs": 1, "batches": 2}}},
 }
 
 
@@ -34,7 +35,7 @@ def test_each_reported_cost_is_that_of_a_saved_controller_flown_alone(tmp_path, 
     reported |= {
         name: metrics["table"][name]["powers-1"]["costs"][0] for name in ("state-dependent", "trained")
     }
-    assert list(reported)[:4] == ["pd", "lqr-untrained", "lqr", "mpc"]
+    assert list(reported)[:5] == ["pd", "lqr-untrained", "lqr", "mpc", "mpc-nn"]
     for name, figure in reported.items():
         x, u = closed_loop(
             problem.body,
@@ -95,6 +96,7 @@ def test_a_flight_that_runs_away_costs_infinity_and_spoils_no_other():
         ({"system.wrench_limit": 1}, "Remove system.wrench_limit"),
         ({"manoeuvre.spin": 1}, 'nothing called "spin"'),
         ({"trial.start": {}}, "trial.start is missing"),
+        ({"mpc": None}, "Add that section"),
         ({"mpc.observables.type": "powers"}, "mpc.observables"),
     ],
 )

@@ -12,6 +12,7 @@ from koopnet.errors import ArgumentError, ConfigError
 from koopnet.experiments.components import Component, build
 from koopnet.experiments.config import Experiment
 from koopnet.experiments.folder import RunFolder
+from koopnet.experiments.learning import Models, check_models, learn_all
 from koopnet.experiments.pose.gains import GainSettings
 from koopnet.experiments.pose.optimum import optimum
 from koopnet.experiments.pose.problem import PoseCost, PoseProblem
@@ -19,7 +20,7 @@ from koopnet.experiments.pose.table import TableSettings
 from koopnet.experiments.seeds import seeded
 from koopnet.experiments.simulation import SimulationSettings, Spread
 from koopnet.experiments.trials import TrialSettings, compare_controllers
-from koopnet.models import KoopmanModel
+from koopnet.models import KoopmanModel, Model
 from koopnet.observables import Observables
 from koopnet.report import poses, score
 from koopnet.systems import RigidBody
@@ -58,6 +59,7 @@ class Pose(Experiment):
         table: The paper's comparison of dictionaries, if wanted.
         lqr: A trained constant gain, if wanted.
         mpc: MPC, if wanted.
+        baselines: Other models, such as a network. Each gets the same data and the same MPC, as mpc-NAME.
         trial: The length of a flight, and the random starts to score on. Gains train on others like them.
     """
 
@@ -70,6 +72,7 @@ class Pose(Experiment):
     table: TableSettings | None = None
     lqr: LQRSettings | None = None
     mpc: MPCSettings | None = None
+    baselines: Models = {}  # noqa: RUF012
     trial: TrialSettings
 
     def check(self) -> None:
@@ -81,7 +84,13 @@ class Pose(Experiment):
         if self.lqr:
             self._observables(problem, self.lqr, "lqr")
         if self.mpc:
-            self._predictive(problem, self.mpc)
+            self._bilinear(problem, self.mpc)
+        if any(self.baselines.values()):
+            if not self.mpc:
+                raise ConfigError(
+                    "baselines are flown by the controller of the mpc section. Add that section."
+                )
+            check_models(self.baselines, problem.signature, self.data.steps)
 
     def run(self, folder: RunFolder) -> dict[str, Any]:
         problem, metrics = self._problem(), {}
@@ -98,8 +107,12 @@ class Pose(Experiment):
             self.lqr.train(problem, trained, "lqr", folder)
         if self.mpc:
             with seeded(self.seed, "mpc"), folder.progress("Fitting the bilinear model"):
-                controllers["mpc"] = predictive = self._predictive(problem, self.mpc)
-                predictive.model.fit(data.train, data.validation)
+                models: dict[str, Model] = {"mpc": self._bilinear(problem, self.mpc).fit(*data[:2])}
+            learned = learn_all(self.baselines, data.train, data.validation, folder)
+            for name, model in (models | {f"mpc-{name}": model for name, model in learned.items()}).items():
+                controllers[name] = NonlinearMPC(
+                    model, *problem.weights, horizon=self.mpc.horizon, iterations=self.mpc.iterations
+                )
         windows = data.test.windows(self.data.steps)
         metrics["models"] = {
             name: score(controller.model, windows).summary()
@@ -140,10 +153,9 @@ class Pose(Experiment):
     def _observables(problem: PoseProblem, settings: LQRSettings | MPCSettings, key: str) -> Observables:
         return build(settings.observables, Observables, f"{key}.observables", layout=problem.body.layout)
 
-    def _predictive(self, problem: PoseProblem, settings: MPCSettings) -> NonlinearMPC:
-        """The controller, on a model that is not yet fitted."""
-        model = KoopmanModel(problem.signature, self._observables(problem, settings, "mpc"), bilinear=True)
-        return NonlinearMPC(model, *problem.weights, horizon=settings.horizon, iterations=settings.iterations)
+    def _bilinear(self, problem: PoseProblem, settings: MPCSettings) -> KoopmanModel:
+        """The MPC's model, not yet fitted."""
+        return KoopmanModel(problem.signature, self._observables(problem, settings, "mpc"), bilinear=True)
 
 
 def _manoeuvre(problem: PoseProblem, controllers: dict[str, Controller], folder: RunFolder) -> dict[str, Any]:
