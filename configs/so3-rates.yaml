@@ -19,4 +19,4 @@ snr: [20, 30, 40]  # dB: the mean of |ω|² over σ⁴
 log_gamma: [-8, -7.5, -7, -6.5, -6, -5.5, -5, -4.5, -4, -3.5, -3, -2.5, -2, -1.5, -1, -0.5, 0]
 
 # The effect of the number of modes and of the rate's frequency, which the paper leaves to future work.
-sensitivity: {modes: [2, 3, 6, 12, 25, 50], periods: [0.5, 1, 2, 4, 8, 16], paths: 20}
+sensitivity: {modes: [2, 3, 6, 12, 25, 50], periods: [0.5, 1, 2, 4, 8, 16], paths: 10}

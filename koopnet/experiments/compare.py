@@ -17,6 +17,7 @@ from koopnet.experiments.trials import (
     build_controllers,
     check_controllers,
     compare_controllers,
+    train_controllers,
 )
 from koopnet.models.fitting.scoring import scoring_windows
 from koopnet.systems import System
@@ -64,6 +65,9 @@ class Compare(Experiment):
         metrics = compare_models(models, best, windows, folder, examples=self.examples)
         named = models if best is None else {**models, BEST: models[best]}
         if controllers := build_controllers(self.controllers, named, system):
+            controllers = train_controllers(
+                self.controllers, controllers, system, self._trial().start, folder
+            )
             metrics["controllers"] = compare_controllers(controllers, system, self._trial(), folder)
         return metrics
 

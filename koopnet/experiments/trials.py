@@ -1,5 +1,6 @@
 """From the `controllers` and `trial` sections of a config to saved controllers, compared in closed loop."""
 
+import copy
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -17,7 +18,7 @@ from koopnet.errors import ArgumentError, ConfigError, KoopnetWarning, Simulatio
 from koopnet.experiments.components import build
 from koopnet.experiments.folder import RunFolder, check_name
 from koopnet.experiments.learning import BEST, Models
-from koopnet.experiments.seeds import seeded
+from koopnet.experiments.seeds import derive, seeded
 from koopnet.experiments.simulation import Spread
 from koopnet.geometry import StateLayout
 from koopnet.models import LTIModel, Model, PlantModel
@@ -25,8 +26,10 @@ from koopnet.report import figures
 from koopnet.report.closed_loops import Runs, closed_loop_table, error_against_time
 from koopnet.systems import System
 from koopnet.systems._integrate import ADAPTIVE, FIXED
+from koopnet.training import ClosedLoopSettings, train_controller
 
 PLANT = "plant"
+_VALIDATION_BATCHES = 2
 
 
 class ControllerSettings(Settings):
@@ -36,12 +39,15 @@ class ControllerSettings(Settings):
         type: linear-mpc, mpc, lqr, or another registered controller.
         model: The name of one of `models`; "koopman" for the one that validated best; or "plant" for the true
             plant, as a reference. A list builds the same controller on each, and names them NAME-MODEL.
+        training: Then train a copy of the model through the controller, on the closed-loop cost of random
+            starts like the trial's. The controller as it was is kept as NAME-untrained.
     """
 
     model_config = ConfigDict(extra="allow")
 
     type: str
     model: str | list[str]
+    training: ClosedLoopSettings | None = None
 
 
 Controllers = dict[str, ControllerSettings | None]
@@ -95,11 +101,15 @@ def check_controllers(controllers: Controllers, models: Models, system: System, 
         check_name(name)
         if model not in known:
             raise ConfigError(f'controllers.{key}.model is "{model}", which is none of {", ".join(known)}.')
-        if name in taken:
+        trained = getattr(controllers[key], "training", None)
+        if trained and model == PLANT:
+            raise ConfigError(f"controllers.{key}.training needs a learned model, and not the true plant.")
+        own = {name, f"{name}-untrained"} if trained else {name}
+        if own & taken:
             raise ConfigError(
                 f'The name "{name}" is taken by a model or controller. Rename controllers.{key}.'
             )
-        taken.add(name)
+        taken |= own
     linear = LTIModel(system.signature(dt))  # stands in for the best model, which is not yet known
     build_controllers(controllers, {BEST: linear, **unfitted}, system)
 
@@ -114,6 +124,49 @@ def build_controllers(
         for name, key, model, spec in _each(controllers)
         if model in models
     }
+
+
+def train_controllers(
+    controllers: Controllers,
+    built: Mapping[str, Controller],
+    system: System,
+    spread: Spread,
+    folder: RunFolder,
+) -> dict[str, Controller]:
+    """`built`, with each controller that has a `training` section both before and after it."""
+    result, keys = {}, {name: key for name, key, *_ in _each(controllers)}
+    for name, controller in built.items():
+        if settings := getattr(controllers[keys[name]], "training", None):
+            result[f"{name}-untrained"], controller = controller, copy.deepcopy(controller)
+            objective = copy.deepcopy(_objective(controller))
+            train_from_random_starts(name, controller, system, objective, spread, settings, folder)
+        result[name] = controller
+    return result
+
+
+def train_from_random_starts(
+    name: str,
+    controller: Controller,
+    system: System,
+    objective: Objective,
+    spread: Spread,
+    settings: ClosedLoopSettings,
+    folder: RunFolder,
+) -> None:
+    """`train_controller`, with starts from a random stream that the trial does not share."""
+    seed = folder.config.seed
+    with seeded(seed, f"starts {name}"):
+        starts, validation = (
+            random_states(system.layout, batches * settings.batch_size, spread)
+            for batches in (settings.epochs * settings.batches, _VALIDATION_BATCHES)
+        )
+    with folder.training(name, settings.epochs) as observer:
+        train_controller(
+            *(controller, system, objective, starts, validation, settings),
+            seed=derive(seed, name),
+            resume_file=folder.resume_file(name),
+            observer=observer,
+        )
 
 
 def _each(controllers: Controllers) -> Iterator[tuple[str, str, str, dict[str, Any]]]:
@@ -160,6 +213,10 @@ def compare_controllers(
             board.curve(f"closed_loop_worst_error/{part}", error.amax(0).tolist())
         for key in ("cost", "cost_ratio", "worst_settling_time", "failed_solves"):
             board.scalar(f"closed_loop/{key}", metrics[name].get(key))
+        if before := runs.get(f"{name}-untrained"):
+            board.curve(
+                "closed_loop/cost_before_and_after", [each.cost.mean().item() for each in (before, run)]
+            )
         figure = figures.closed_loop(
             controllers[name].signature, run.x[0], run.u[0], f"{name} in closed loop"
         )

@@ -66,3 +66,19 @@ def test_mistakes_are_found_before_any_work(tmp_path, change, message):
     with pytest.raises(ConfigError, match=message):
         run(load_config("attitude-slew", SMALL | change), tmp_path / "run")
     assert not (tmp_path / "run").exists()
+
+
+def test_a_config_trains_a_model_through_its_mpc_and_logs_the_cost_before_and_after(tmp_path, monkeypatch):
+    monkeypatch.setattr("koopnet.experiments.folder.RunFolder.figure", lambda *_: None)
+    smaller = {"trial.steps": 30, "trial.starts": 8, "controllers.reference": None}
+    smaller |= {
+        f"controllers.slew.training.{k}": v for k, v in {"epochs": 1, "batches": 4, "horizon": 15}.items()
+    }
+    costs = run(load_config("attitude-end-to-end", smaller), tmp_path, quiet=True)["controllers"]
+    logged = EventAccumulator(str(tmp_path / "tensorboard" / "slew")).Reload()
+    before, after = (event.value for event in logged.Scalars("closed_loop/cost_before_and_after"))
+    assert [before, after] == pytest.approx([costs[name]["cost"] for name in ("slew-untrained", "slew")])
+    assert after < before
+    fitted, untrained, trained = (koopnet.load(tmp_path / f"{n}.safetensors") for n in ("encoder", *costs))
+    assert untrained.model.A.equal(fitted.A)
+    assert not trained.model.A.equal(fitted.A)

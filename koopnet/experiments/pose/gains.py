@@ -5,16 +5,14 @@ from pydantic import Field
 
 from koopnet._settings import Settings
 from koopnet.control import Controller, LQRController
-from koopnet.data import random_states
 from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.pose.problem import PoseProblem
-from koopnet.experiments.seeds import derive, seeded
+from koopnet.experiments.seeds import derive
 from koopnet.experiments.simulation import Spread
+from koopnet.experiments.trials import train_from_random_starts
 from koopnet.models import KoopmanModel
 from koopnet.observables import Observables, State
-from koopnet.training import ClosedLoopSettings, train_controller
-
-_VALIDATION_BATCHES = 2
+from koopnet.training import ClosedLoopSettings
 
 
 class GainSettings(Settings):
@@ -48,19 +46,9 @@ class GainSettings(Settings):
         self, problem: PoseProblem, controller: Controller, name: str, folder: RunFolder, members: int = 1
     ) -> None:
         """Train from random starts, which the manoeuvre and the trial do not share."""
-        size, seed = members * self.training.batch_size, folder.config.seed
-        settings = self.training.model_copy(update={"batch_size": size})
-        with seeded(seed, f"starts {name}"):
-            starts, validation = (
-                random_states(problem.body.layout, batches * size, problem.spread)
-                for batches in (settings.epochs * settings.batches, _VALIDATION_BATCHES)
-            )
-        with folder.training(name, settings.epochs) as observer:
-            flown = problem.physical(controller)
-            train_controller(
-                *(flown, problem.body, problem.objective, starts, validation, settings),
-                seed=derive(seed, name),
-                resume_file=folder.resume_file(name),
-                observer=observer,
-            )
+        settings = self.training.model_copy(update={"batch_size": members * self.training.batch_size})
+        flown = problem.physical(controller)
+        train_from_random_starts(
+            name, flown, problem.body, problem.objective, problem.spread, settings, folder
+        )
         controller.info["training"] = flown.info["training"]
