@@ -10,8 +10,10 @@ _ROLES = {
     "euler": ("A,B,C", "attitude as Euler angles, such as roll,pitch,yaw"),
     "velocity": ("X,Y,Z", "velocity"),
     "rate": ("X,Y,Z", "angular velocity"),
+    "angle": ("A,B", "states that wrap at a full turn"),
     "state": ("A,B", "any other states"),
     "input": ("U,V", "inputs, each held until the next sample"),
+    "disturbance": ("D", "inputs that are measured, and that a controller does not choose"),
 }
 ALL_ROLES = tuple(_ROLES)
 

@@ -25,6 +25,7 @@ _KINDS = {
     "attitude": "quaternion",
     "velocity": "velocity",
     "rate": "rate",
+    "angle": "angle",
     "state": "vector",
 }
 
@@ -163,11 +164,13 @@ def _signature(recordings: Sequence[Samples], settings: LogSettings, dt: float) 
                 key, _KINDS[key], labels, unit, settings.velocity_frame if key == "velocity" else "reference"
             )
         )
-    names = [label for part in parts for label in part.labels] + list(first.labels.get("input", ()))
+    disturbances = first.labels.get("disturbance", ())
+    inputs = (*first.labels.get("input", ()), *disturbances)
+    names = [label for part in parts for label in part.labels] + list(inputs)
     for index, part in enumerate(parts):
         if not first.labels[part.name] and any(names.count(label) > 1 for label in part.labels):
             parts[index] = replace(part, labels=[f"{part.name}_{label}" for label in part.labels])
-    return Signature(StateLayout(parts), first.labels.get("input", ()), dt)
+    return Signature(StateLayout(parts), inputs, dt, disturbances)
 
 
 def _common_units(recordings: Sequence[Samples], key: str) -> list[str]:

@@ -8,8 +8,9 @@ from pydantic import BeforeValidator, PositiveFloat, field_validator, model_vali
 
 from koopnet._settings import Settings
 
-STATE_ROLES = ("position", "quaternion", "euler", "velocity", "rate", "state")
-ROLES = (*STATE_ROLES, "input")
+STATE_ROLES = ("position", "quaternion", "euler", "velocity", "rate", "angle", "state")
+INPUT_ROLES = ("input", "disturbance")
+ROLES = (*STATE_ROLES, *INPUT_ROLES)
 
 _CONVENTIONS = {
     "attitude_direction": ("quaternion", "euler"),
@@ -45,8 +46,10 @@ class LogSettings(Settings):
         euler: Three columns of Euler angles, in place of a quaternion.
         velocity: One to three columns.
         rate: Three columns of angular velocity.
+        angle: States that wrap at a full turn. They come before the other states, in radians.
         state: Other state columns.
         input: Input columns. They keep the log's own units.
+        disturbance: Inputs that are measured but that a controller does not choose. They come last.
         episode: A column whose value tells the episodes of one file apart.
         units: The unit of a role or of one column, such as {"rate": "deg/s", "time": "ms"}.
         euler_axes: The axis of each Euler angle in turn: "ZYX" or "321" for moving axes, "xyz" for fixed.
@@ -70,8 +73,10 @@ class LogSettings(Settings):
     euler: Names = ()
     velocity: Names = ()
     rate: Names = ()
+    angle: Names = ()
     state: Names = ()
     input: Names = ()
+    disturbance: Names = ()
     episode: Names = ()
     units: dict[str, str] = {}  # noqa: RUF012 (pydantic copies defaults)
     euler_axes: str | None = None

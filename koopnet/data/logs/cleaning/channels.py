@@ -6,9 +6,10 @@ import numpy as np
 import torch
 
 from koopnet.data import segments
-from koopnet.data.logs.cleaning import jumps
+from koopnet.data.logs.cleaning import jumps, wrapping
 from koopnet.data.logs.cleaning.ordering import usual_step
 from koopnet.data.logs.parsing.samples import Samples
+from koopnet.data.logs.settings import INPUT_ROLES
 from koopnet.errors import DataError
 from koopnet.geometry import quaternion
 
@@ -18,7 +19,8 @@ class Channel:
     """Columns of one role that have values at the same, distinct times.
 
     Attributes:
-        key: The role.
+        key: The role. A disturbance counts as an input.
+        labels: The names of the columns, where they still hold.
         t: Increasing times, shape (N,).
         values: Shape (N, k).
         step: The usual time between two values.
@@ -27,6 +29,7 @@ class Channel:
     """
 
     key: str
+    labels: tuple[str, ...]
     t: np.ndarray
     values: np.ndarray
     step: float
@@ -41,7 +44,7 @@ class Channel:
         return np.where((before < 0) | (last & beyond), -1, np.append(0, self.breaks.cumsum())[before])
 
     def at(self, times: np.ndarray, slack: float) -> np.ndarray:
-        """States at times within runs: along straight lines, or for an attitude along the shortest turn."""
+        """States at times within runs: along straight lines, or along the shortest turn."""
         before = np.searchsorted(self.t, times + slack, "right") - 1
         result = self.values[before]
         between = (times - self.t[before] > slack) & (before < len(self.t) - 1)
@@ -51,7 +54,8 @@ class Channel:
         if self.key == "attitude":
             result[between] = quaternion.slerp(*map(torch.from_numpy, (a, b, fraction))).numpy()
         else:
-            result[between] = a + fraction[:, None] * (b - a)
+            change = wrapping.shortest(b - a) if self.key == "angle" else b - a
+            result[between] = a + fraction[:, None] * change
         return result
 
     def held(self, times: np.ndarray, slack: float) -> np.ndarray:
@@ -78,7 +82,8 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
         values = values[rows]
         empty = np.isnan(values)
         together = key == "attitude" or (empty == empty[:, :1]).all()
-        for block in [values] if together else np.hsplit(values, values.shape[1]):
+        for columns in [slice(None)] if together else [slice(i, i + 1) for i in range(values.shape[1])]:
+            block = values[:, columns]
             known = ~np.isnan(block).any(-1)
             if not known.any():
                 samples.report.add(samples.name, f"Dropped {{n}} rows that have no {key} near", len(rows))
@@ -90,7 +95,8 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
             if key == "attitude" and keep.sum() > 1:
                 keep[keep] = ~_frozen(samples, rows[known][keep])
             step = usual_step(np.diff(times[keep]))
-            found.append(Channel(key, times[keep], block[keep], step, np.zeros(keep.sum() - 1, bool)))
+            role, breaks = "input" if key in INPUT_ROLES else key, np.zeros(keep.sum() - 1, bool)
+            found.append(Channel(role, samples.labels[key][columns], times[keep], block[keep], step, breaks))
     samples.report.add(samples.name, "Dropped {n} repeated rows", repeats)
     samples.report.add(samples.name, "Dropped {n} rows for later ones with the same time", conflicts)
     return found
@@ -147,8 +153,12 @@ def mark_breaks(channels: list[Channel], samples: Samples, dt: float, max_gap: f
             samples.report.add(samples.name, "Undid {n} sign flips of the quaternion", flips.sum())
         elif channel.key == "position":
             found, what = jumps.of_position(t, values), "jumps of the position"
+        elif channel.key == "angle":
+            wrapping.check_radians(values, channel.labels, samples.name)
+            found, what = jumps.of_angles(t, values), "jumps of an angle"
         elif channel.key == "state":
-            found, what = jumps.of_wrapped_angles(values), "places where an angle wraps round"
+            found = wrapping.rare_wraps(values, channel.labels, samples.name)
+            what = "places where a state wraps round; --angle reads across them"
         else:
             continue
         samples.report.add(samples.name, f"Split at {{n}} {what}", (found & ~channel.breaks).sum())

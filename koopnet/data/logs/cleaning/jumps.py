@@ -1,9 +1,7 @@
-"""Steps that are not motion: a reset of the position, a turn that no rate accounts for, a wrapped angle.
+"""Steps that are not motion: a reset of a position or an angle, or a turn that no rate accounts for.
 
 The functions named `of_` mark the steps between N samples, shape (N - 1,).
 """
-
-import math
 
 import numpy as np
 
@@ -39,13 +37,7 @@ def frozen(stale: np.ndarray, turns: np.ndarray) -> np.ndarray:
     return found
 
 
-def of_wrapped_angles(values: np.ndarray) -> np.ndarray:
-    """Steps from one end to the other of a column that spans just one turn, in radians or degrees."""
-    steps, span = np.abs(np.diff(values, axis=0)), np.ptp(values, axis=0)
-    found = np.zeros(len(steps), bool)
-    for turn in (2 * math.pi, 360.0):
-        across = steps > 0.75 * turn
-        smooth = ~((steps > 0.25 * turn) & ~across).any(0)
-        smooth &= 10 * across.sum(0) < len(steps)
-        found |= (across & smooth & (span > 0.9 * turn) & (span < 1.001 * turn)).any(-1)
-    return found
+def of_angles(t: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Steps of over 0.1 rad that would be jumps of a position, as when an encoder is zeroed."""
+    columns = np.unwrap(angles, axis=0).T
+    return np.any([of_position(t, each[:, None]) & (np.abs(np.diff(each)) > 0.1) for each in columns], 0)

@@ -52,7 +52,14 @@ _ONLY_A_UNIT = re.compile(r"([cmk]m|[cm]?deg(ree)?s?|°|m?dps|rpm|ms|kph|mph)(/.
 _WORDS_TOO = ("in", "d", "h", "foot")
 _BLANK = ("", "-", "1", "n/a", "none", "unitless")
 
-ROLE_UNITS = {"time": "s", "position": "m", "euler": "rad", "velocity": "m/s", "rate": "rad/s"}
+ROLE_UNITS = {
+    "time": "s",
+    "position": "m",
+    "euler": "rad",
+    "velocity": "m/s",
+    "rate": "rad/s",
+    "angle": "rad",
+}
 
 
 def to_si(unit: str) -> tuple[float, str] | None:
@@ -60,6 +67,8 @@ def to_si(unit: str) -> tuple[float, str] | None:
     text = unicodedata.normalize("NFKC", unit.replace("º", "°").replace("˚", "°")).strip()
     if text in _OTHER_MEANINGS or len(text) > 40:
         return None
+    if counts := re.fullmatch(r"([1-9]\d*) ?(counts?|ticks?)?/(rev|turn)", text):  # an encoder's
+        return 2 * math.pi / int(counts[1]), "rad"
     text = re.sub(r"[\s·*.]+(s|sec|min|h)\^?[-−]([12])$", r"/\1^\2", text.lower()).removesuffix("^1")
     top, *below = (piece.strip() for piece in re.split(r"/|_?per_?|_", text))
     if top not in _UNITS:

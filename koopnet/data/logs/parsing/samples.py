@@ -15,7 +15,7 @@ from koopnet.errors import DataError
 from koopnet.geometry import euler, quaternion
 
 _SIZES = {"position": (1, 3), "quaternion": (4, 4), "euler": (3, 3), "velocity": (1, 3), "rate": (3, 3)}
-_ORDER = ("position", "attitude", "velocity", "rate", "state", "input", "episode")
+_ORDER = ("position", "attitude", "velocity", "rate", "angle", "state", "input", "disturbance", "episode")
 _UNIT_TOLERANCE = 0.05
 
 
@@ -28,9 +28,9 @@ class Samples:
         start: The time of its origin on the log's own clock, in seconds. For dates, since 1970.
         t: Seconds since `start`, shape (N,). NaN where the time is missing.
         stamps: The times as the file writes them, shape (N,).
-        values: Arrays (N, k) under those of position, attitude, velocity, rate, state and input that were
-            named. NaN where a value is missing. The attitude is a unit quaternion, scalar first and body to
-            reference, with the file's signs.
+        values: Arrays (N, k) under those of position, attitude, velocity, rate, angle, state, input and
+            disturbance that were named. NaN where a value is missing. The attitude is a unit quaternion,
+            scalar first and body to reference, with the file's signs. Angles wrap as in the file.
         labels: The names of each array's columns. Empty where a conversion has made the file's names wrong.
         units: The units of each array's columns, or "" where they are not known.
         report: What was assumed or converted, for all the recordings that were read together.

@@ -12,7 +12,7 @@ from koopnet.data.logs.parsing.columns import WantedColumn, listing, name_key, t
 from koopnet.data.logs.parsing.numbers import equals_any, to_numbers
 from koopnet.data.logs.parsing.times import Times, epoch_unit, from_numbers, from_stamps, holds_stamps
 from koopnet.data.logs.report import Report
-from koopnet.data.logs.settings import LogSettings
+from koopnet.data.logs.settings import INPUT_ROLES, LogSettings
 from koopnet.errors import DataError
 
 _RATE_NAMES = ("sampling_rate", "sample_rate", "fs")
@@ -53,7 +53,7 @@ def parse_table(
     wanted = sorted({*clock, *indices})
     cells = dict(zip(wanted, table.load(wanted), strict=True))
     rows = max(map(len, cells.values()))
-    inputs = {index for reference, group in found.items() if reference.role == "input" for index in group}
+    inputs = {index for reference, group in found.items() if reference.role in INPUT_ROLES for index in group}
     if not rows or any(len(cells[i]) < rows - (i in inputs) for i in wanted):
         sizes = ", ".join(dict.fromkeys(f"{table.columns[i].name} {len(cells[i])}" for i in wanted))
         raise DataError(
