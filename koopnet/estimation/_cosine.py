@@ -1,4 +1,4 @@
-"""The cosine basis on n equal cells, and the way to and from uneven samples. Time is the first axis."""
+"""The cosine basis on n equal cells, and interpolation of uneven samples. Time is the first axis."""
 
 import math
 from dataclasses import dataclass

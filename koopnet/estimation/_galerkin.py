@@ -1,4 +1,4 @@
-"""The Galerkin system K c = F for a rate that the data weigh unevenly, and its solvers.
+"""The Galerkin system K c = F for data whose weight varies with time and axis, and its solvers.
 
 The misfit is the sum over cells of ω' W ω - 2 ω' b. Coefficients have shape (modes, 3). A product of two
 cosines is the mean of two others, so K follows from one cosine transform of W.

@@ -1,4 +1,4 @@
-"""Telling noise from motion in the spectrum of differenced samples.
+"""Estimation of the noise floor in the power spectrum of differenced samples.
 
 A diffusing attitude adds a flat floor to that spectrum, white measurement noise one that rises as the square
 of the frequency, and Gauss-Markov noise one that rises and levels off. A sensor that filters or resamples its

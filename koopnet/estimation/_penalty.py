@@ -12,13 +12,13 @@ from koopnet._arrays import check_count, check_positive
 from koopnet.estimation._noise import Noise, Spectrum
 
 _ORDERS = (1, 2, 3, 4)
-_CAUTION = 1.1  # noise counts this much extra, as an unbiased risk is too often least at a chance peak
+_CAUTION = 1.1  # inflates the noise, since the unbiased risk estimate tends to undersmooth
 _NEGLIGIBLE = 1e-3  # the gain of a mode that is not worth keeping
 
 
 @dataclass(frozen=True)
-class Request:
-    """What the caller has fixed. None is chosen from the data."""
+class PenaltyOptions:
+    """The caller's settings. None is chosen from the data."""
 
     alpha: float | None
     modes: int | None
@@ -57,7 +57,7 @@ class Penalty:
         return np.minimum(self.alpha * frequencies**2, 1e30) ** self.order
 
     def losses(self, frequencies: np.ndarray) -> np.ndarray:
-        """The part of each mode that is taken away, if the data weigh all times and axes alike."""
+        """The attenuation, one minus the gain, of each mode for uniformly weighted data."""
         weights = self.weights(frequencies)
         return np.where(frequencies < self.band, weights / (1 + weights), 1.0)
 
@@ -75,7 +75,7 @@ def risk(penalty: Penalty, spectrum: Spectrum, noise: Noise) -> float:
     )
 
 
-def least_risk(request: Request, spectrum: Spectrum, noise: Noise, duration: float) -> Penalty:
+def least_risk(request: PenaltyOptions, spectrum: Spectrum, noise: Noise, duration: float) -> Penalty:
     """The best penalty that the request allows. A tie goes to the weakest, of the highest order."""
     alphas = [request.alpha] if request.alpha else strengths(0.5 / duration, 8 / spectrum.step)[::-1]
     candidates = (

@@ -1,4 +1,4 @@
-"""What both estimators share: checking samples, going through a batch, and gathering the results."""
+"""The checks, the loop over a batch and the result that both estimators share."""
 
 import math
 from collections import Counter
@@ -92,7 +92,7 @@ def estimate(
         raise NoSegmentError(f"A rate needs two samples or more; got shape {tuple(values.shape)}.")
     counts = Counter(dict.fromkeys(_COUNTS, 0))
     results = [
-        _one(times, series, turns_of, fit, max_gap, counts)
+        _estimate_series(times, series, turns_of, fit, max_gap, counts)
         for times, series in zip(
             np.broadcast_to(t, (*batch, shape[0])).reshape(-1, shape[0]),
             values.expand(*batch, *shape).reshape(-1, *shape),
@@ -123,7 +123,7 @@ def estimate(
     )
 
 
-def _one(
+def _estimate_series(
     t: np.ndarray,
     values: Tensor,
     turns_of: Callable[[Tensor], Tensor],

@@ -1,4 +1,4 @@
-"""Unbroken stretches of samples: what an estimator is given, and what it gives back."""
+"""Splitting samples into continuous segments, and the types of an estimator's input and output."""
 
 import math
 from collections import Counter

@@ -1,4 +1,4 @@
-"""The penalised fit when all times and axes weigh alike: a gain on each cosine, and terms for the ends.
+"""The penalised fit for uniformly weighted data: a gain on each cosine, and boundary terms.
 
 Cosines are level at both ends, whereas a higher-order penalty leaves a line free, or a parabola too. And a
 sum of turns leans wholly on its two end samples, whose errors nothing cancels, so each gets a term of its

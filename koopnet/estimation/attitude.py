@@ -16,7 +16,7 @@ from koopnet.errors import ArgumentError
 from koopnet.estimation import _cosine
 from koopnet.estimation._cosine import Grid
 from koopnet.estimation._noise import Noise, Spectrum, roll_off_at_rest
-from koopnet.estimation._penalty import Penalty, Request, least_risk, risk
+from koopnet.estimation._penalty import Penalty, PenaltyOptions, least_risk, risk
 from koopnet.estimation._samples import Rates, estimate, kind_of, times_of, unit
 from koopnet.estimation._segments import Fit, Segment, Smoothed, longest, variation
 from koopnet.estimation._smoother import EndTerms, smooth
@@ -49,7 +49,7 @@ def rates_from_attitude(
         order: p, from 1 to 4. None is the paper's 1 if `alpha` is given, and else chosen from the data.
         max_gap: The longest step to bridge, in seconds. The default is 3.5 usual steps.
     """
-    kind, times, request = kind_of(t, q), times_of(t), Request(alpha, modes, order)
+    kind, times, request = kind_of(t, q), times_of(t), PenaltyOptions(alpha, modes, order)
     with kind.gradients():
         attitudes = _quaternions(as_tensor(q, "q").cpu().double(), times.shape[-1])
         return estimate(kind, times, attitudes, 1, turns_of, partial(_fit, request), max_gap)
@@ -88,13 +88,13 @@ class _Series(NamedTuple):
     coefficients: Tensor
 
 
-def _fit(request: Request, parts: list[Segment]) -> Fit:
+def _fit(request: PenaltyOptions, parts: list[Segment]) -> Fit:
     series = []
     for grid, _, turns in parts:
         rates = _without_coning(grid.densities(turns), grid.step)
         series.append(_Series(grid, rates, _cosine.analyse(rates)))
     solved, duration = {}, longest(parts).duration
-    for group in _alike(series):
+    for group in _groups_by_noise_level(series):
         members = [series[index] for index in group]
         penalty, noise = _choose(request, members, duration)
         omega, variances = zip(
@@ -104,13 +104,13 @@ def _fit(request: Request, parts: list[Segment]) -> Fit:
             ),
             strict=True,
         )
-        shares = _shares(members, omega, math.sqrt(penalty.alpha) / members[0].grid.step)
+        shares = _relative_noise(members, omega, math.sqrt(penalty.alpha) / members[0].grid.step)
         for index, rate, variance, share in zip(group, omega, variances, shares, strict=True):
             solved[index] = Smoothed(rate, (variance[:, None] * share).sqrt(), penalty)
     return Fit([solved[index] for index in range(len(parts))], variation(parts, 3))
 
 
-def _alike(series: list[_Series]) -> Iterator[list[int]]:
+def _groups_by_noise_level(series: list[_Series]) -> Iterator[list[int]]:
     """Groups of segments that share a penalty, so that a noisy stretch does not blur the quiet ones."""
     tops = [each.coefficients.detach()[(each.grid.cells + 1) // 2 :] for each in series]
     power, count = np.array([float(top.square().sum()) for top in tops]), np.array([len(top) for top in tops])
@@ -122,7 +122,7 @@ def _alike(series: list[_Series]) -> Iterator[list[int]]:
         left = quiet
 
 
-def _choose(request: Request, series: list[_Series], duration: float) -> tuple[Penalty, Noise]:
+def _choose(request: PenaltyOptions, series: list[_Series], duration: float) -> tuple[Penalty, Noise]:
     grids = [each.grid for each in series]
     spectrum = Spectrum.pooled(grids, [each.coefficients for each in series], 3)
     noise = spectrum.noise(roll_off_at_rest(grids, [each.rates for each in series]))
@@ -152,8 +152,8 @@ def _without_coning(rates: Tensor, step: float) -> Tensor:
     return rates - step / 24 * (torch.cat([cross[:1], cross]) + torch.cat([cross, cross[-1:]]))
 
 
-def _shares(series: list[_Series], omega: Sequence[Tensor], width: float) -> tuple[Tensor, ...]:
-    """The noise on each axis near each edge, relative to its mean, going by what smoothing took away."""
+def _relative_noise(series: list[_Series], omega: Sequence[Tensor], width: float) -> tuple[Tensor, ...]:
+    """The local noise power on each axis relative to its mean, estimated from the residuals."""
     squares = []
     for each, fitted in zip(series, omega, strict=True):
         residual = (each.rates - (fitted[1:] + fitted[:-1]) / 2).detach()

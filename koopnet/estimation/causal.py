@@ -1,4 +1,4 @@
-"""Rates from past attitudes alone, for states that a forecast may start from."""
+"""Causal estimates of the body rate, for the initial states of forecasts."""
 
 import warnings
 from dataclasses import dataclass, replace

@@ -15,7 +15,7 @@ from koopnet.estimation import _cosine
 from koopnet.estimation._cosine import Grid
 from koopnet.estimation._galerkin import SOLVERS, Galerkin
 from koopnet.estimation._noise import Noise, Spectrum
-from koopnet.estimation._penalty import Penalty, Request, least_risk, strengths
+from koopnet.estimation._penalty import Penalty, PenaltyOptions, least_risk, strengths
 from koopnet.estimation._samples import Rates, estimate, kind_of, times_of, unit
 from koopnet.estimation._segments import Fit, Segment, Smoothed, longest, variation
 from koopnet.estimation._smoother import smooth
@@ -55,7 +55,7 @@ def rates_from_direction(
             matrix. The default is direct up to 300 modes, and beyond that conjugate gradients with a banded
             preconditioner.
     """
-    kind, times, request = kind_of(t, y), times_of(t), Request(alpha, modes, order)
+    kind, times, request = kind_of(t, y), times_of(t), PenaltyOptions(alpha, modes, order)
     if solver is not None:
         check_choice(solver, "solver", SOLVERS)
     with kind.gradients():
@@ -73,7 +73,7 @@ def rates_from_direction(
 def sweep(t: np.ndarray, y: Tensor, alphas: Sequence[float], modes: int) -> Tensor:
     """The paper's estimate (A, N, 3) for each α, from one unbroken path y (N, 3), assembled only once."""
     grid, y = Grid.over(t), y.unsqueeze(-2)
-    band = Request(None, modes, 1).band(grid.duration, math.inf)
+    band = PenaltyOptions(None, modes, 1).band(grid.duration, math.inf)
     system = _Misfit.of(Segment(grid, y, _turns_of(y))).system(band)
     return torch.stack([grid.sample(_solve(grid, system, Penalty(a, 1, band), None), grid.t) for a in alphas])
 
@@ -114,7 +114,7 @@ class _Misfit(NamedTuple):
             yield first, _Misfit(grid, self.weight[rows].detach(), self.load[rows].detach())
 
 
-def _fit(request: Request, solver: str | None, parts: list[Segment]) -> Fit:
+def _fit(request: PenaltyOptions, solver: str | None, parts: list[Segment]) -> Fit:
     misfits, duration = [_Misfit.of(part) for part in parts], longest(parts).duration
     spectrum = Spectrum.pooled(
         [m.grid for m in misfits], [_cosine.analyse(m.load.detach()) for m in misfits], 2
@@ -127,7 +127,7 @@ def _fit(request: Request, solver: str | None, parts: list[Segment]) -> Fit:
     _check_observability(misfits, float(noise.density[-1]) * spectrum.step)
 
     # The load is the rate times W, so it is at least as wide in frequency as the rate.
-    width = least_risk(Request(None, None, 3), spectrum, noise, duration).alpha ** -0.5
+    width = least_risk(PenaltyOptions(None, None, 3), spectrum, noise, duration).alpha ** -0.5
     band = request.band(duration, max(2.5 * width, (_LEAST_MODES + 0.5) * math.pi / duration))
     level = float(noise.at(np.linspace(0, band, 100)).max())
     if request.alpha:
@@ -180,8 +180,8 @@ def _solve(grid: Grid, system: Galerkin, penalty: Penalty, solver: str | None) -
     return cayley * (tangent.atan() / tangent)
 
 
-def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: float) -> Penalty:
-    """The penalty that, read as a prior on the rate, makes the data most probable.
+def _most_likely(request: PenaltyOptions, misfits: list[_Misfit], level: float, band: float) -> Penalty:
+    """The penalty of the highest marginal likelihood, when it is read as a prior on the rate.
 
     Unlike a score of the fit, that also heeds the axis along a direction, which hardly affects the fit.
     """
@@ -208,7 +208,7 @@ def _most_likely(request: Request, misfits: list[_Misfit], level: float, band: f
 
 
 def _standard_error(misfit: _Misfit, penalty: Penalty, level: float) -> Tensor:
-    """The posterior's, at the edges of the cells. Each takes it from the window that it lies deepest in."""
+    """The posterior standard deviation at each cell's edge, from the window most nearly centred on it."""
     result = torch.zeros(misfit.grid.cells + 1, 3, dtype=torch.float64)
     for first, window in misfit.windows(penalty.band):
         system = window.system(penalty.band)

@@ -1,4 +1,4 @@
-"""One more process of a run, as `processes.launched` starts it: `python -m` this, a job file and a rank."""
+"""A worker process of a distributed run. Its arguments are a job file and a rank."""
 
 import importlib.util
 import json

@@ -1,4 +1,4 @@
-"""A run's folder, and the terminal beside it: all that an experiment writes to."""
+"""A run's outputs: its folder, its TensorBoard runs and its progress on the terminal."""
 
 import re
 from collections.abc import Callable, Iterator

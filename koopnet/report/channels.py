@@ -1,4 +1,4 @@
-"""A state as people read it: Euler angles and positions in place of quaternions."""
+"""A state as readable signals, with Euler angles and positions in place of quaternions."""
 
 from typing import NamedTuple
 

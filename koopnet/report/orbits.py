@@ -1,4 +1,4 @@
-"""Figures of the three-body problem: zero-velocity curves, paths over them, and what a transfer spends."""
+"""Figures of the three-body problem: zero-velocity curves, trajectories and Δv."""
 
 from collections.abc import Sequence
 from typing import Any

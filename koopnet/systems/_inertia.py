@@ -1,4 +1,4 @@
-"""Inertia matrices as users give them."""
+"""Checking an inertia matrix, or building it from principal moments."""
 
 import torch
 from torch import Tensor

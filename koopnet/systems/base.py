@@ -1,4 +1,4 @@
-"""What every plant offers."""
+"""The interface of a plant."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""An invariant learned by an encoder, for when no dictionary holds one."""
+"""Learning an invariant with an encoder, for when no fixed dictionary spans one."""
 
 import torch
 from torch import Tensor

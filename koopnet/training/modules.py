@@ -20,7 +20,7 @@ from koopnet.training.settings import OptimiserSettings, TrainingSettings
 class BestKeeper(LightningModule):
     """Minimises a positive loss of `subject`, and remembers the weights that validated best.
 
-    A subclass defines `loss`. The weights that training starts from compete too, so it never does harm.
+    A subclass defines `loss`. The initial weights are candidates too, so the validation loss never rises.
 
     Attributes:
         history: (training loss, validation loss) per epoch. Entry 0, before training, has only the second.
@@ -120,9 +120,8 @@ class BestKeeper(LightningModule):
 class ModelTraining(BestKeeper):
     """Trains a fitted model on its multi-step error. Batches are `Windows`.
 
-    With `settings.refit`, the matrices are no free parameters: each batch solves for them by least squares
-    and the loss is differentiated through that solve (variable projection). The encoder then never has to
-    wait for the matrices to catch up with it.
+    With `settings.refit`, the matrices are not free parameters. Each batch solves for them by least squares,
+    and the loss is differentiated through that solve (variable projection).
     """
 
     subject: Model
@@ -153,7 +152,7 @@ class ModelTraining(BestKeeper):
         blind = batch.history.x[:, -1:].isnan().flatten(1).any(1)
         if blind.all() or not blind.any():
             return share * self.criterion(predicted, batch.x)
-        # Where the history is what makes a forecast possible, windows without one must not spoil the rest.
+        # Windows without a history are down-weighted, so that their larger errors do not dominate.
         seeing, guessing = (self.criterion(predicted[rows], batch.x[rows]) for rows in (~blind, blind))
         weight = blind.double().mean() * (seeing / guessing).detach().nan_to_num(1.0).clamp(max=1) ** 2
         return share * ((1 - weight) * seeing + weight * guessing)

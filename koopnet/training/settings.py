@@ -1,4 +1,4 @@
-"""How long and how hard to train."""
+"""The settings of the optimiser and of multi-step training."""
 
 from typing import Literal
 
@@ -35,9 +35,9 @@ class TrainingSettings(OptimiserSettings):
         validation_horizon: Steps per validation window. The default is up to 100.
         mode: The prediction mode to train. The default is the model's.
         refit: Train a Koopman model's observables alone, solving for its matrices on each batch.
-        robust: Minimise the mean of the windows' RMS errors, not of their squares. It suits real logs.
+        robust: Minimise the mean of the windows' RMS errors, not of their squares, to resist outliers.
         input_offset: Add a random constant to each window's inputs, of this many standard deviations. The
-            model then leans less on trims and biases, which change from one recording to the next.
+            model then relies less on trims and biases, which change from one recording to the next.
     """
 
     horizon: PositiveInt = 20

@@ -24,7 +24,7 @@ from koopnet.training.settings import TrainingSettings
 from koopnet.training.windows import WindowData
 
 Observer = Callable[[int, float | None, float], None]
-"""Hears (epoch, training loss, validation loss) once for each entry of a module's `history`."""
+"""Receives (epoch, training loss, validation loss) once for each entry of a module's `history`."""
 
 
 def train(

@@ -1,4 +1,4 @@
-"""Pose control on dual quaternions: the comparison of Zinage and Bakolas, and controllers that ship."""
+"""Pose control on dual quaternions: the study of Zinage and Bakolas, and the shipped controllers."""
 
 from koopnet.experiments.pose.experiment import Pose
 

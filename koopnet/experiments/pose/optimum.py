@@ -16,7 +16,7 @@ from koopnet.solvers.riccati import riccati_step
 from koopnet.systems import RigidBody
 
 _FRACTIONS = torch.tensor([0.03, 0.1, 0.3, 0.5, 0.7, 0.85, 1.0], dtype=torch.float64)
-_MOST_ITERATIONS, _SETTLED = 50, 1e-6
+_MOST_ITERATIONS, _TOLERANCE = 50, 1e-6
 
 
 class _ModifiedPlant(PlantModel):
@@ -35,7 +35,7 @@ def optimum(problem: PoseProblem, guess: ClosedLoop) -> ClosedLoop:
         u = problem.body.modified_input(x, best.u[0])
         flights = problem.fly(partial(_corrected, x, u, *_correction(problem, x, u)), len(_FRACTIONS))
         cost, index = problem.outcome(flights)[0].min(0)
-        if not cost < least * (1 - _SETTLED):
+        if not cost < least * (1 - _TOLERANCE):
             return best
         best, least = ClosedLoop(flights.x[index, None], flights.u[index, None]), cost.item()
     warn(f"The search for the optimum was still improving after {_MOST_ITERATIONS} iterations.")

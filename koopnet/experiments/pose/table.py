@@ -1,4 +1,4 @@
-"""The paper's Table I: the manoeuvre's cost by dictionary, for its own recipe and two that work."""
+"""The paper's Table I: the manoeuvre's cost by dictionary, for the published method and two others."""
 
 import math
 import warnings

@@ -1,4 +1,4 @@
-"""An evolutionary search of the unit cube, for a cost that is noisy and has many narrow valleys."""
+"""An evolution strategy on the unit cube, for a noisy cost with many narrow minima."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -18,7 +18,7 @@ def evolve(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield each generation's parents (at most `parents`, d) and their costs, best first, for ever.
 
-    Parents are scored again with their children, and judged by their mean, so that luck does not last.
+    Parents are scored again in each generation and ranked by their mean cost, which averages out the noise.
 
     Args:
         genes: The first population, shape (N, d).

@@ -1,4 +1,4 @@
-"""The experiment: discover the Jacobi integral, make a schedule on it, and check and compare that."""
+"""The experiment: discover the Jacobi integral, design a schedule on it, and verify the transfer."""
 
 from typing import Any, Self
 

@@ -1,4 +1,4 @@
-"""A family of schedules, burns and then an arrival, whose members are points of the unit cube."""
+"""A family of schedules, each of burns and an arrival, parametrised by the unit cube."""
 
 from collections.abc import Callable
 from functools import partial

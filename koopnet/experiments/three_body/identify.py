@@ -1,4 +1,4 @@
-"""The data that the plant is flown for, and the eigenfunctions found in it: all that a controller knows."""
+"""Simulated training data, and the eigenfunctions that are discovered in it."""
 
 from typing import Any, NamedTuple
 

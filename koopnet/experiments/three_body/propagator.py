@@ -1,4 +1,4 @@
-"""Thousands of spacecraft at once, each with its own clock and step size, none stopped by another's crash."""
+"""A batch propagator in which each spacecraft has its own clock and step size, and may crash alone."""
 
 from collections.abc import Callable
 
@@ -45,7 +45,7 @@ def advance(
     """Move planar states (4, N) on by `span` (N,) under u (2, N), and return each one's lowest altitude.
 
     `x` and `span` change in place. A state that goes under a surface stops there. The slowest, up to the
-    share `stragglers`, may be left with some of their span, so that a few close passes hold nobody up.
+    share `stragglers`, may be left with some of their span, so that close passes do not delay the rest.
     """
     (first, second), mu = np.array(system.radii) / system.distance, system.mu
     lowest, rows, patience = (
@@ -73,9 +73,9 @@ def advance(
 
 
 class Propagator:
-    """Spacecraft that start together from `starts` (N, 4), and what a task asks about each.
+    """Flies a batch of spacecraft from `starts` (N, 4), and records each one's `Outcome`.
 
-    One is lost, and flies no more, once it hits a body, leaves the system, or has spent `max_delta_v` m/s.
+    A flight ends once it hits a body, leaves the system, or has spent `max_delta_v` m/s.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""The search for the cheapest schedule that still works when the start is off."""
+"""The search for the schedule of least Δv that is robust to errors in the initial state."""
 
 from collections.abc import Callable
 from itertools import islice
@@ -21,7 +21,7 @@ _MARGIN = 0.9
 
 
 class SearchSettings(Settings):
-    """A random survey, evolution from its best, and a final between the survivors at full accuracy.
+    """Random search, then an evolution strategy, then a comparison of the best schedules at full accuracy.
 
     Attributes:
         burns: The burns, in order.
@@ -32,7 +32,7 @@ class SearchSettings(Settings):
         parents: Those kept from each.
         pairs: In a round, each schedule flies from this many pairs of opposite perturbed starts.
         perturbation: The standard deviation of those.
-        finalists: The schedules in the final, where each flies from 48 new starts.
+        finalists: The schedules in that last comparison, where each flies from 48 new starts.
     """
 
     burns: list[Burn] = Field(min_length=1)
@@ -62,7 +62,7 @@ def search(
     rng: np.random.Generator,
     observe: Callable[[int, float], None],
 ) -> Schedule:
-    """The best schedule found. `observe` hears each generation's number and least cost."""
+    """The best schedule found. `observe` receives each generation's number and least cost."""
     system, task, start = family.system, family.task, np.array(family.task.start)
 
     def cost(genes: np.ndarray, starts: np.ndarray, stride: int = _STRIDE) -> np.ndarray:

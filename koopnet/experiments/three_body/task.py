@@ -1,4 +1,4 @@
-"""What a transfer must do, and how a flight did."""
+"""The requirements of a transfer, and the outcome of a flight."""
 
 from typing import Literal, NamedTuple, Self
 

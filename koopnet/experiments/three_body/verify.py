@@ -1,4 +1,4 @@
-"""A finished controller, flown by integrators that its search never used; and from starts it never saw."""
+"""Verification of a schedule with independent integrators, and from perturbed initial states."""
 
 from typing import Any, NamedTuple
 

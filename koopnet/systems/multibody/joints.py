@@ -1,4 +1,4 @@
-"""What each type of joint means: its coordinates, its free directions, and the pose that it gives."""
+"""The coordinates, free directions and relative pose of each type of joint."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
