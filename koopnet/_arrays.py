@@ -152,3 +152,8 @@ def start_and_inputs(
     check_finite(x0, "x0")
     batch = broadcast_batch(x0=x0.shape[:-1], u=u.shape[:-2])
     return x0.expand(*batch, -1), u.expand(*batch, -1, -1)
+
+
+def pad_steps(values: Tensor, count: int) -> Tensor:
+    """Append `count` rows of zeros to (..., T, m). Unlike `pad` in older torch, it accepts m = 0."""
+    return torch.cat([values, values.new_zeros(*values.shape[:-2], count, values.shape[-1])], -2)
