@@ -14,13 +14,18 @@ from koopnet.models.families.plant import PlantModel
 from koopnet.models.families.second_order import SecondOrderModel
 from koopnet.models.families.structured import StructuredModel
 from koopnet.models.fitting.scoring import calibrate
+from koopnet.models.latent.deep import DeepKoopmanModel
+from koopnet.models.latent.identification import identify
+from koopnet.models.latent.model import LatentModel
 
 __all__ = [
+    "DeepKoopmanModel",
     "DelayModel",
     "Eigenfunctions",
     "HoldModel",
     "KoopmanModel",
     "LTIModel",
+    "LatentModel",
     "Model",
     "NeuralModel",
     "OnlineFit",
@@ -31,6 +36,7 @@ __all__ = [
     "calibrate",
     "debias",
     "discover",
+    "identify",
     "spectrum",
     "with_delays",
 ]

@@ -182,6 +182,52 @@ class Model(nn.Module):
             windows = self._windows(x0, u, history, kind)
             states = self.forecast(windows, mode).to(kind.dtype)
             states = states.reshape(*x0.shape[:-1], *states.shape[1:])
+        return kind.restore(self._checked(states, x0, u))
+
+    def simulate(
+        self, u: Array, history: tuple[Array, Array] | None = None, *, mode: str | None = None
+    ) -> Array:
+        """Simulate the outputs (..., T, n) at the instants of the inputs (..., T, m), as `predict` would.
+
+        Unlike `predict`, it lets an output depend on the input of its own instant, if the model does.
+
+        Args:
+            u: The inputs.
+            history: The outputs (..., d, n) and inputs (..., d, m) of one or more instants just before the
+                first of `u`, oldest first.
+            mode: One of `modes`. The default is `self.mode`.
+        """
+        if not isinstance(history, tuple | list) or len(history) != 2:
+            raise ArgumentError(
+                "simulate needs history=(y_before, u_before): the outputs (..., d, n) and inputs (..., d, m) "
+                "just before u. One row is enough to start from."
+            )
+        kind, inputs = Kind.of(u, *history), self.signature.inputs
+        y = check_rows(kind.tensor(history[0], "history's outputs"), "history's outputs", self.layout.labels)
+        before = y[..., :0] if history[1] is None else kind.tensor(history[1], "history's inputs")
+        before, u = (
+            check_rows(before, "history's inputs", inputs),
+            check_rows(kind.tensor(u, "u"), "u", inputs),
+        )
+        if not y.shape[-2] == before.shape[-2] > 0:
+            raise ArgumentError(
+                f"history has {y.shape[-2]} outputs and {before.shape[-2]} inputs. Give one or more of each, "
+                "at the same instants."
+            )
+        self.layout.check_rotations(y, "history")
+        batch = broadcast_batch(u=u.shape[:-2], history=y.shape[:-2], inputs=before.shape[:-2])
+        y, before, u = (rows.expand(*batch, -1, -1) for rows in (y, before, u))
+        with kind.gradients():
+            x0, held = y[..., -1, :], torch.cat([before[..., -1:, :], u], -2)
+            windows = self._windows(x0, held, (y[..., :-1, :], before[..., :-1, :]), kind)
+            outputs = self.free_run(windows, mode).to(kind.dtype)
+        return kind.restore(self._checked(outputs.reshape(*batch, *outputs.shape[1:]), x0, u))
+
+    def free_run(self, windows: Windows, mode: str | None = None) -> Tensor:
+        """`simulate` without checks: the outputs (W, T, n) after each start, from inputs (W, T + 1, m)."""
+        return self.forecast(windows._replace(u=windows.u[:, :-1]), mode)[:, 1:]
+
+    def _checked(self, states: Tensor, x0: Tensor, u: Tensor) -> Tensor:
         if not all_finite(states):
             step = int((~states.isfinite()).any(-1).nonzero()[:, -1].min())
             raise DivergenceError(
@@ -190,7 +236,7 @@ class Model(nn.Module):
                 step,
             )
         self.warn_if_outside(x0, u)
-        return kind.restore(states)
+        return states
 
     def _windows(self, x0: Tensor, u: Tensor, history: tuple[Array, Array] | None, kind: Kind) -> Windows:
         batch, labels, inputs = x0.shape[:-1], self.layout.labels, self.signature.inputs
