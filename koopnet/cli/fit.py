@@ -15,6 +15,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--horizon", type=int, metavar="N", help="the steps ahead to fit for (default: up to 50)"
     )
+    parser.add_argument(
+        "--free-run", action="store_true", help="select models by the error of simulating whole records"
+    )
     add_run_options(parser)
     add_log_options(parser)
     parser.epilog = (
@@ -24,5 +27,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> None:
     own = {"logs": arguments.logs, "test": arguments.test, "horizon": arguments.horizon}
-    config = {"kind": "log", **own, "read": log_options(arguments)}
+    config = {"kind": "log", **own, "free_run": arguments.free_run, "read": log_options(arguments)}
     run_experiment(config, Path(arguments.logs[0]).stem or "fit", arguments)

@@ -12,12 +12,20 @@ from koopnet.estimation import CausalRates
 from koopnet.experiments.comparison import compare_models
 from koopnet.experiments.config import Experiment
 from koopnet.experiments.folder import RunFolder
-from koopnet.experiments.learning import Models, ModelSettings, check_models, learn, save_best
+from koopnet.experiments.learning import Models, ModelSettings, check_models, learn, learn_all, save_best
+from koopnet.experiments.logs.free_runs import (
+    IdentificationSettings,
+    compare_free_runs,
+    end_spans,
+    identified,
+    warn_of_runaway,
+)
 from koopnet.experiments.logs.records import Preparation, held_out_windows, pieces
 from koopnet.experiments.logs.search import Search, SearchSettings, summary
 from koopnet.experiments.logs.splits import SplitSettings, default_horizon
 from koopnet.models import Model
 from koopnet.models.fitting.scoring import validation_error
+from koopnet.models.latent.model import is_plain
 from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 _PASSES = 100  # over a small log, at most
@@ -54,6 +62,8 @@ class LogFit(Experiment):
         test: Logs to score on, in place of a share of `logs`.
         read: Their columns and conventions.
         horizon: The steps ahead to select, train and score for. The default is 50, or less on short logs.
+        free_run: Select and score by the error of simulating whole records. Plain states get latent models.
+        identification: The search among those.
         split: What is held out.
         search: The candidates.
         training: The multi-step training. Null keeps the closed-form fits, and leaves out "learned" and "nn".
@@ -65,6 +75,8 @@ class LogFit(Experiment):
     test: list[str] = []  # noqa: RUF012
     read: LogSettings = LogSettings()
     horizon: PositiveInt | None = None
+    free_run: bool = False
+    identification: IdentificationSettings = IdentificationSettings()
     split: SplitSettings = SplitSettings()
     search: SearchSettings = SearchSettings()
     training: LogTraining | None = LogTraining()
@@ -80,14 +92,15 @@ class LogFit(Experiment):
         check_models({**stand_ins, "lti": ModelSettings(type="lti"), **self.models}, signature)
 
     def read_sets(self) -> tuple[dict[str, Log], Preparation]:
-        """The train, validation and test data, and how it was prepared."""
+        """The train, validation and test data, the whole of `logs`, and how they were prepared."""
         log = read_logs(self.logs, self.read)
         steps = (log.trajectories.lengths - 1).tolist()
         horizon = self.horizon or default_horizon(steps)
+        divide = end_spans if self.free_run else SplitSettings.spans
         sets = {
-            name: pieces(log, spans)
-            for name, spans in self.split.spans(steps, horizon, not self.test).items()
+            name: pieces(log, own) for name, own in divide(self.split, steps, horizon, not self.test).items()
         }
+        sets["whole"] = log
         if self.test:
             sets["test"] = read_logs(self.test, self.read.updated({}), log.trajectories.signature)
             _check_apart(log.trajectories, sets["test"].trajectories)
@@ -100,6 +113,7 @@ class LogFit(Experiment):
 
     def run(self, folder: RunFolder) -> dict[str, Any]:
         (sets, preparation), self._sets = self._sets or self.read_sets(), None
+        whole = sets.pop("whole")
         train, validation, horizon = (
             sets["train"].trajectories,
             sets["validation"].trajectories,
@@ -115,10 +129,20 @@ class LogFit(Experiment):
         )
         folder.facts["log"] = preparation.plain()
         search = Search(self.search, train, validation, horizon, self.seed)
+        if self.free_run and is_plain(train.signature.layout):
+            found = identified(self.identification, sets, horizon, folder)
+            models: dict[str, Model] = {n: model for n, model in found.models.items() if n not in self.models}
+            models |= learn_all(self.models, train, validation, folder, horizon)
+            return {**compare_free_runs(models, found, sets, folder), "steps": steps, "search": found.tried}
         models = self._learn(search, train, folder)
+        if self.free_run:
+            return {**compare_free_runs(models, None, sets, folder), "steps": steps, "search": search.tried}
         best = save_best(models, validation, folder, horizon, robust=True)
         windows = held_out_windows(sets["test"], horizon, max(model.delays for model in models.values()))
         metrics = compare_models(models, best, windows, folder, final=True)
+        if best is not None:
+            records = [sets["test"], whole] if self.test else [whole]
+            warn_of_runaway(models[best], records, train, "To simulate whole records, fit with --free-run.")
         return {**metrics, "steps": steps, "search": search.tried}
 
     def _learn(self, search: Search, train: Trajectories, folder: RunFolder) -> dict[str, Model]:

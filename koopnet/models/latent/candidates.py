@@ -18,6 +18,7 @@ MANY_ROWS = 48_000
 EXACT = 1e-5
 _LENGTH = 256
 _LONG = 4096
+_SLOW = 0.15  # standard deviations a step
 _OBSERVED_EVERY = 8
 _STEPS_PER_CHECK = 5
 
@@ -59,8 +60,14 @@ class Workbench:
         self.work += simulation_work(system, segments)
         return segments.error_of(system)
 
+    def integrator_choices(self) -> list[np.ndarray]:
+        """The sets of outputs to try as integrals: none, and those that move slowly."""
+        steps = np.vstack([np.diff(record.y, axis=0) for record in self.train])
+        slow = np.flatnonzero(np.sqrt(np.square(steps).mean(0)) < _SLOW)
+        return [slow[:0], slow] if len(slow) else [slow]
+
     def saturation_limits(self) -> np.ndarray | None:
-        """The limits (2, p) of outputs that dwell at their extreme value, as a saturated sensor does, if any do."""
+        """The limits (2, p), if an output dwells at its extreme value as a saturated sensor does."""
         y = np.vstack([record.y for record in self.train])
         limits = np.array([[-1e30], [1e30]]).repeat(y.shape[1], 1)
         for column, values in enumerate(y.T):

@@ -44,7 +44,7 @@ class _Encoder(Observables):
 
 @register("deep-koopman")
 class DeepKoopmanModel(KoopmanModel):
-    """A network encodes the state and its delays once. From there the prediction is linear, in the inputs too.
+    """A network encodes the state and its delays once. From there, the prediction is linear.
 
     Build it on `with_delays(signature, delays)`, and wrap it in a `DelayModel`. The response to the inputs is
     fitted before the network is, so that the network cannot take over what the inputs explain.
@@ -162,7 +162,7 @@ class DeepKoopmanModel(KoopmanModel):
 
 
 class _Scaling:
-    """Whitens the starts, standardises the inputs, and scales each output by how far it moves in a horizon."""
+    """Whitens the starts, standardises the inputs, and scales each output by its moves in a horizon."""
 
     def __init__(self, train: Trajectories, horizon: int) -> None:
         self.horizon, self._outputs = horizon, train.signature.layout.present().size
@@ -177,7 +177,7 @@ class _Scaling:
         self.moves = torch.where(moves > 0, moves, 1.0)
 
     def whitening(self, floor: float) -> Tensor:
-        """From standardised states to uncorrelated ones. A direction of variance below `floor` stays small."""
+        """From standardised states to uncorrelated ones. A variance below `floor` stays small."""
         return self._axes / (self.variances + floor).sqrt()
 
     def _windows(self, data: Trajectories) -> tuple[Tensor, Tensor, Tensor]:

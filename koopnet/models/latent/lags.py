@@ -27,14 +27,15 @@ class LagRegression:
     Args:
         records: The data.
         longest: The most lags to consider.
+        factors: The most lagged values to make monomials of.
     """
 
-    def __init__(self, records: Sequence[Record], longest: int) -> None:
+    def __init__(self, records: Sequence[Record], longest: int, factors: int = _MOST_FACTORS) -> None:
         self.p, self.m = p, m = records[0].y.shape[1], records[0].u.shape[1]
         rows = sum(len(record.y) for record in records)
         limit = min(longest, _MOST_STATES / (p + m), rows / 8 / (p + m))
         self.lags = [count for count in _LAGS if count <= max(limit, 1)]
-        most, factors = self.lags[-1], min(_MOST_FACTORS, min(3, self.lags[-1]) * (p + m))
+        most, factors = self.lags[-1], min(factors, min(3, self.lags[-1]) * (p + m))
         self.factors, self.terms = factors, cubic_terms(factors)
         self.one = most * (p + m) + m
         self.gram = np.zeros((self.one + 1 + len(self.terms) + p,) * 2)
@@ -61,7 +62,8 @@ class LagRegression:
 
     def _selected(self, columns: list[int], usable: np.ndarray) -> tuple[list[int], np.ndarray]:
         """Monomials in the order of forward selection, and the squared errors that they leave."""
-        left, chosen, p = self._unexplained(columns), [], self.p
+        left, p = self._unexplained(columns), self.p
+        chosen: list[int] = []
         least = 1e-9 * np.diag(self.gram)[self.one + 1 : -p]
         while len(chosen) < min(_TERMS[-1], self.rows / 50):
             sizes, errors = np.diag(left)[:-p], np.maximum(np.diag(left)[-p:], 1e-300)
@@ -91,7 +93,7 @@ class LagRegression:
         past = range(self.one - self.m)
 
         def left(columns: list[int]) -> np.ndarray:
-            cross = self.gram[np.ix_(columns, inputs)]
+            cross = self.gram[columns][:, inputs]
             explained = cross * np.linalg.solve(self.gram[np.ix_(columns, columns)], cross)
             return self.gram[inputs, inputs] - explained.sum(0) + 1e-6 * self.rows
 

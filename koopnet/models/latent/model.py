@@ -70,7 +70,7 @@ class LatentModel(Model):
         super().__init__(signature)
         if not is_plain(self.layout):
             raise ArgumentError(
-                "A LatentModel takes no attitude, angle or delay in its state. Use a StructuredModel for those."
+                "A LatentModel takes no attitude, angle or delay in its state. Use a StructuredModel."
             )
         check_count(order, "order", most=_LARGEST)
         check_count(delays, "delays", least=0, most=100 * _LARGEST)

@@ -12,11 +12,10 @@ from koopnet.models.latent.lags import LagRegression
 from koopnet.models.latent.system import LatentSystem
 
 _WORTH = 0.97  # a larger system must bring the error below this share of a smaller one's
-_SLOW = 0.15  # an output that moves less than this many standard deviations a step may be an integral
 _ALL_ROWS = 160_000
 _MOST_MEMBERS = 6
 _HANDICAPS = {"lti": 1.0, "bilinear": 1.03, "lags": 1.05, "polynomial": 1.05, "nn": 1.25}
-"""Validation cannot show how a system extrapolates, and tanh units do that worst. So they must win clearly."""
+"""Validation cannot show how a system extrapolates. Tanh units do that worst, so they must win clearly."""
 
 
 class Finalist(NamedTuple):
@@ -96,11 +95,9 @@ class Search:
         return {family: system for family, (_, system) in best.items()}
 
     def _ladders(self) -> list[list[Candidate]]:
-        """Linear systems of rising order: one list without integrators, and one with if they are plausible."""
-        steps = np.vstack([np.diff(record.y, axis=0) for record in self.bench.train])
-        slow = np.flatnonzero(np.sqrt(np.square(steps).mean(0)) < _SLOW)
+        """Linear systems of rising order: a list without integrators, and one with them if plausible."""
         ladders = []
-        for integrate in [slow[:0], *([slow] if len(slow) else [])]:
+        for integrate in self.bench.integrator_choices():
             start, ladder = self.bench.linear_start(self.feedthrough, integrate), []
             for order in sorted({min(order, start.ample.order) for order in ORDERS}):
                 ladder.append(
@@ -125,7 +122,7 @@ class Search:
         return structures.with_states(system, extra, self.bench.generator) if extra else system
 
     def _starts(self, ladder: list[Candidate]) -> list[LatentSystem]:
-        """The order that suits a linear system, then its neighbours: nonlinearity may hide states, or mimic them."""
+        """The best linear order and its neighbours, since a nonlinearity may hide states or mimic them."""
         at = ladder.index(_smallest_good(ladder))
         lowest = ladder.index(_smallest_good(ladder, 2.5))
         places = dict.fromkeys((at, at + 1, lowest, at - 1, at + 2))
@@ -173,7 +170,7 @@ class Search:
         }
 
     def _race(self, family: str, systems: list[LatentSystem], work: float) -> list[Candidate]:
-        """Successive halving among as many of the systems as the work allows. Returns them all, best first."""
+        """Successive halving among as many systems as the work allows. Returns them all, best first."""
         field: list[Candidate] = []
         for system in systems:
             field.append(Candidate(system, self.bench, self.few))
@@ -248,7 +245,7 @@ class Search:
         return {name: found[name] for name in _HANDICAPS if name in found}, winner
 
     def _score(self, finalist: Finalist) -> float:
-        """The error over whole records may be one lucky drift, so that over the many segments counts as much."""
+        """The error over whole records may be one lucky drift, so that over segments counts as much."""
         short = self.bench.error(finalist.validated, self.bench.checks)
         return max((finalist.error * short) ** 0.5, EXACT)
 

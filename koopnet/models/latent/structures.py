@@ -193,7 +193,7 @@ def integrated(system: LatentSystem, which: np.ndarray, steps: np.ndarray) -> La
 
 
 def averaged(systems: Sequence[LatentSystem]) -> LatentSystem:
-    """The mean of tanh systems that run side by side. They share their integrators, and the observer's error."""
+    """The mean of tanh systems that run side by side. They share integrators and the observer's error."""
     owns = [system.order - system.integrators for system in systems]
 
     def side_by_side(blocks: list[np.ndarray]) -> np.ndarray:
@@ -219,7 +219,7 @@ def averaged(systems: Sequence[LatentSystem]) -> LatentSystem:
 
 
 def reduced(system: LatentSystem, segments: Segments, order: int) -> LatentSystem:
-    """Balanced truncation of a linear system, with the states' covariance in the data as the first Gramian."""
+    """Balanced truncation of a linear system, with the states' covariance as the first Gramian."""
     system = standardised(system, segments, modal=False)
     n, rows, gramian = system.order, system.M[system.order :, : system.order], 0.0
     for _ in range(min(len(segments.y), 500)):
