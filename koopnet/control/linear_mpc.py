@@ -13,9 +13,8 @@ from koopnet._registry import register
 from koopnet.control.predictive import Design, PredictiveController
 from koopnet.errors import ArgumentError
 from koopnet.models import KoopmanModel
-from koopnet.solvers.condensed import Condensed
 from koopnet.solvers.problem import Rows
-from koopnet.solvers.qp import Workspace
+from koopnet.solvers.stateful import Condensed, Workspace
 from koopnet.solvers.status import Status
 
 

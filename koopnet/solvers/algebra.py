@@ -38,6 +38,27 @@ def identity(like: Array, size: int) -> Array:
     return torch.eye(size).to(like) if isinstance(like, Tensor) else np.eye(size)
 
 
+def join(blocks: list[Array], axis: int) -> Array:
+    """Blocks side by side along a later axis. Those that the batch shares are repeated."""
+    xp, batch = namespace(blocks[0]), max(map(len, blocks))
+    if len(blocks) == 1:
+        return blocks[0]
+    whole = [
+        part if len(part) == batch else xp.broadcast_to(part, (batch, *part.shape[1:])) for part in blocks
+    ]
+    return xp.concatenate(whole, axis)
+
+
+def widen(value: Array, rows: int | None, columns: int) -> Array:
+    """`value`, padded with zeros to this many columns and, unless None, rows."""
+    shape = (*value.shape[:-2], rows or value.shape[-2], columns)
+    if shape == value.shape:
+        return value
+    wide = zeros(value, *shape)
+    wide[..., : value.shape[-2], : value.shape[-1]] = value
+    return wide
+
+
 def transpose(matrix: Array) -> Array:
     return matrix.swapaxes(-1, -2)
 

@@ -1,58 +1,108 @@
-"""MPC as one autograd operation, differentiated through its optimality conditions.
+"""An MPC solve as one autograd operation, which also works under `torch.func`'s vmap, grad and jacrev."""
 
-The conditions are linear on the active set. One more solve with them, for the incoming gradient, gives a
-direction (du, dx, dλ, dy); each argument's gradient is the change along it in the Lagrangian's derivative.
-"""
-
+import math
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, NoReturn
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from koopnet._arrays import Array
 from koopnet.errors import SolverError
-from koopnet.solvers.algebra import apply, as_array, namespace, symmetric, transpose, zeros
-from koopnet.solvers.condensed import Condensed, minus, weigh
+from koopnet.solvers.adjoint import Adjoint
+from koopnet.solvers.algebra import as_array, namespace, zeros
+from koopnet.solvers.condensed import Condensed
 from koopnet.solvers.problem import MPCSolution, Problem
 from koopnet.solvers.status import explain
 
-Solver = Callable[[Problem], tuple[Problem, Condensed, MPCSolution]]
+
+class Solved(NamedTuple):
+    """A flat problem, its factors and its solution. `unsolved` is 0 where it is exact, else a status."""
+
+    problem: Problem
+    condensed: Condensed | None
+    solution: MPCSolution
+    unsolved: Array
 
 
-def solve_differentiably(solver: Solver, arguments: Problem, batch: tuple[int, ...] = (-1,)) -> MPCSolution:
-    """Tensors, of this batch shape, that carry gradients to the tensors among `arguments`.
+@dataclass
+class Job:
+    """How to solve the problem that some arrays and tensors describe.
 
-    `solver` takes `arguments`, and returns them as it reshaped them, their condensed form and the solution.
+    Attributes:
+        shapes: The fields that are given, in order, each with the shape (t, ...) of one problem's value.
+        batch: The leading shape of the results. A field has one value, or one for each problem.
+        solve: Takes the given values.
+        solved: What it returned, once it has run.
     """
-    tensors = {name: v for name, v in zip(Problem._fields, arguments, strict=True) if isinstance(v, Tensor)}
-    return MPCSolution(*_Implicit.apply(partial(solver, arguments), batch, tuple(tensors), *tensors.values()))
+
+    shapes: dict[str, tuple[int, ...]]
+    batch: tuple[int, ...]
+    solve: Callable[..., Solved]
+    solved: Solved | None = None
 
 
-class _Implicit(torch.autograd.Function):
+def solve_differentiably(job: Job, *values: Array) -> MPCSolution:
+    """The solution as tensors, which carry gradients to the tensors among `values`."""
+    return MPCSolution(*_Solve.apply(job, *values))
+
+
+class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, solve: Any, batch: tuple[int, ...], names: tuple[str, ...], *tensors: Tensor
-    ) -> Any:
-        ctx.problem, ctx.condensed, ctx.solution = solve()
-        ctx.names = names
-        ctx.save_for_backward(*tensors)
-        ctx.set_materialize_grads(False)
+    def forward(job: Job, *values: Array) -> tuple[Tensor, ...]:
+        job.solved = job.solve(*values)
+        tensors = [value for value in values if isinstance(value, Tensor)]
+        beside = next((tensor for tensor in tensors if not tensor.is_cpu), tensors[0])
         copies = (
             v.clone(memory_format=torch.contiguous_format) if isinstance(v, Tensor) else v.copy()
-            for v in ctx.solution
+            for v in job.solved.solution
         )
-        beside = next((tensor for tensor in tensors if not tensor.is_cpu), tensors[0])
-        outputs = tuple(_tensor(value, (*batch, *value.shape[1:]), beside) for value in copies)
-        ctx.mark_non_differentiable(*outputs[2:])
-        return outputs
+        return tuple(_tensor(value, (*job.batch, *value.shape[1:]), beside) for value in copies)
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, on_u: Array, on_x: Array, *_: Tensor) -> tuple[Tensor | None, ...]:
-        u, x, status = ctx.solution[:3]
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+        ctx.job, *values = inputs
+        ctx.constants = [None if isinstance(value, Tensor) else value for value in values]
+        ctx.save_for_backward(*(value for value in values if isinstance(value, Tensor)))
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*output[2:])
+
+    @staticmethod
+    def backward(ctx: Any, on_u: Tensor | None, on_x: Tensor | None, *_: Tensor) -> tuple[Tensor | None, ...]:
+        tensors = iter(ctx.saved_tensors)
+        values = [next(tensors) if constant is None else constant for constant in ctx.constants]
+        needed = [
+            need and name in Problem._fields
+            for name, need in zip(ctx.job.shapes, ctx.needs_input_grad[1:], strict=True)
+        ]
+        wanted = {name: v.shape for name, v, need in zip(ctx.job.shapes, values, needed, strict=True) if need}
+        found = iter(_Gradients.apply(ctx.job, _Wanted(wanted), on_u, on_x, *values))
+        return None, *(next(found) if need else None for need in needed)
+
+    @staticmethod
+    def vmap(info: Any, dims: tuple[int | None, ...], job: Job, *values: Array) -> tuple[Any, int]:
+        return _Solve.apply(*_merged(job, info.batch_size, dims[1:], values)), 0
+
+    @staticmethod
+    def jvp(*_: Any) -> NoReturn:
+        raise SolverError("MPC has no forward-mode derivative. Use reverse mode: backward, grad or jacrev.")
+
+
+@dataclass
+class _Wanted:
+    """The fields whose gradients are needed, and the shapes to give them."""
+
+    shapes: dict[str, tuple[int, ...]]
+
+
+class _Gradients(torch.autograd.Function):
+    """The backward pass. Being an operation of its own, it can be vmapped, and can refuse a derivative."""
+
+    @staticmethod
+    def forward(job: Job, wanted: _Wanted, on_u: Array, on_x: Array, *values: Array) -> tuple[Tensor, ...]:
+        problem, condensed, solution, status = job.solved or job.solve(*values)  # vmap makes a new job
+        u, x = solution[:2]
         if not isinstance(u, Tensor):
             on_u, on_x = as_array(on_u), as_array(on_x)
         on_u = zeros(u, *u.shape) if on_u is None else on_u.reshape(u.shape)
@@ -64,104 +114,65 @@ class _Implicit(torch.autograd.Function):
                     "The loss depends on an MPC problem that was not solved, and so has no gradient. "
                     f"{explain(used)} Or leave such problems out of the loss, by their status."
                 )
-        adjoint = _Adjoint(ctx.problem, ctx.condensed, ctx.solution, on_u, on_x)
-        found = [
-            _tensor(adjoint.gradient(name), given.shape, given) if needed else None
-            for name, given, needed in zip(
-                ctx.names, ctx.saved_tensors, ctx.needs_input_grad[3:], strict=True
+        adjoint = condensed and Adjoint(problem, condensed, solution._replace(status=status), on_u, on_x)
+        given, found = dict(zip(job.shapes, values, strict=True)), []
+        for name, shape in wanted.shapes.items():
+            flat = (math.prod(shape) // math.prod(job.shapes[name]), *job.shapes[name])
+            found.append(
+                _tensor(adjoint.gradient(name, flat) if adjoint else zeros(u, *flat), shape, given[name])
             )
-        ]
-        return None, None, None, *found
+        return tuple(found)
+
+    @staticmethod
+    def setup_context(*_: Any) -> None:
+        """There is nothing to keep."""
+
+    @staticmethod
+    def backward(*_: Any) -> NoReturn:
+        raise SolverError(
+            "MPC has first derivatives only. For a second one, take finite differences of the gradient."
+        )
+
+    jvp = backward
+
+    @staticmethod
+    def vmap(
+        info: Any, dims: tuple[int | None, ...], job: Job, wanted: _Wanted, *rest: Array
+    ) -> tuple[Any, int]:
+        count = info.batch_size
+        incoming = (
+            None if g is None else in_front(g, dim, count) for g, dim in zip(rest[:2], dims[2:4], strict=True)
+        )
+        merged, *values = _merged(job, count, dims[4:], rest[2:])
+        each = _Wanted({name: (*merged.batch, *job.shapes[name]) for name in wanted.shapes})
+        found = _Gradients.apply(merged, each, *incoming, *values)
+        return tuple(
+            value.reshape(count, -1, math.prod(shape)).sum(1).reshape(count, *shape)
+            for value, shape in zip(found, wanted.shapes.values(), strict=True)
+        ), 0
+
+
+def in_front(value: Tensor, dim: int | None, count: int) -> Tensor:
+    """A tensor with the axis that vmap runs over first. It is repeated if it has none."""
+    return value.expand(count, *value.shape) if dim is None else value.movedim(dim, 0)
+
+
+def _merged(job: Job, count: int, dims: tuple[int | None, ...], values: tuple[Array, ...]) -> tuple[Any, ...]:
+    """The job and the values in which vmap's axis is one more axis of the batch."""
+    problems, merged = math.prod(job.batch), []
+    for value, dim, (name, shape) in zip(values, dims, job.shapes.items(), strict=True):
+        if dim is not None or name in ("x0", "guess") or math.prod(value.shape) > math.prod(shape):
+            value = (
+                value.reshape(1, -1, *shape)
+                if dim is None
+                else value.movedim(dim, 0).reshape(count, -1, *shape)
+            )
+            value = namespace(value).broadcast_to(value, (count, problems, *shape))
+        merged.append(value)
+    return replace(job, batch=(count, *job.batch), solved=None), *merged
 
 
 def _tensor(value: Array, shape: tuple[int, ...], beside: Tensor) -> Tensor:
     value = value.reshape(shape)
     tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value)
     return tensor if tensor.device == beside.device else tensor.to(beside.device)
-
-
-class _Adjoint:
-    def __init__(
-        self, p: Problem, condensed: Condensed, solution: MPCSolution, on_u: Array, on_x: Array
-    ) -> None:
-        xp, solved = namespace(on_u), (solution.status == 0)[:, None, None]
-        self.p, self.on_start = p, 0 if on_x is None else on_x[:, :1]
-        self.u, self.x = solution.u, solution.x if solved.all() else xp.where(solved, solution.x, 0.0)
-        if on_x is None and condensed.gains is None:
-            on_v = on_u.reshape(len(on_u), -1)
-        else:
-            on_v = condensed.pull_back(on_u, 0 * self.x[:, 1:] if on_x is None else 1 * on_x[:, 1:])
-        dv, dy = condensed.qp.sensitivity(solution.multipliers, on_v)
-        self.du, self.dx = condensed.push_forward(dv)
-        self.y, self.dy = condensed.rows.split(solution.multipliers), condensed.rows.split(dy)
-        self.x_error, self.u_error = minus(self.x[:, 1:], p.reference), minus(self.u, p.u_target)
-        force, dforce = weigh(p, self.x_error), weigh(p, self.dx[:, 1:])
-        if on_x is not None:
-            dforce += on_x[:, 1:]
-        for total, y, u, extra in ((force, self.y, self.u_error, 0), (dforce, self.dy, self.du, on_u)):
-            if "x" in y:
-                total += y["x"]
-            if condensed.gains is not None:  # stationarity in u, times K, turns A into the stable A + B K
-                pushed = _on_inputs(apply(p.R, u) + extra, y)
-                total[:, :-1] += apply(transpose(condensed.gains[:, 1:]), pushed[:, 1:])
-        self.costate, self.dcostate = map(condensed.closed.backwards, (force, dforce))
-
-    def gradient(self, name: str) -> Array:
-        """The gradient of one field of the problem, in that field's shape."""
-        p, like = self.p, getattr(self.p, name)
-        if name in ("A", "B"):
-            value, change = (self.x[:, :-1], self.dx[:, :-1]) if name == "A" else (self.u, self.du)
-            return _outer(self.dcostate, value, like) + _outer(self.costate, change, like)
-        if name == "Q":
-            dx = self.dx[:, 1:]
-            if p.terminal is not None:
-                dx = namespace(dx).concatenate([dx[:, :-1], 0 * dx[:, -1:]], 1)
-            return symmetric(_outer(dx, self.x_error, like))
-        if name == "terminal":
-            return symmetric(_outer(self.dx[:, -1:], self.x_error[:, -1:], like))
-        if name == "R":
-            return symmetric(_outer(self.du, self.u_error, like))
-        return _sum_to(self._vector(name), like)
-
-    def _vector(self, name: str) -> Array:
-        p = self.p
-        if name == "x0":
-            return apply(transpose(p.A[:, :1]), self.dcostate[:, :1]) + self.on_start
-        if name == "c":
-            return self.dcostate
-        if name == "reference":
-            return -weigh(p, self.dx[:, 1:])
-        if name == "u_target":
-            return -apply(p.R, self.du)
-        limit, side = ("du", "previous") if name == "u_previous" else name.split("_")
-        if limit not in self.y:
-            return zeros(p.A, *getattr(p, name).shape)
-        y, dy = self.y[limit], self.dy[limit]
-        if side == "previous":
-            return -dy[:, :1]
-        if side == "soft":
-            return y * dy / getattr(p, name) ** 2
-        return -dy * (y > 0 if side == "max" else y < 0)
-
-
-def _on_inputs(force: Array, multipliers: dict[str, Array]) -> Array:
-    """`force` (B, T, m), plus what the input and input-rate limits exert."""
-    force = force + multipliers["u"]
-    if "du" in multipliers:
-        force += multipliers["du"]
-        force[:, :-1] -= multipliers["du"][:, 1:]
-    return force
-
-
-def _sum_to(value: Array, like: Array) -> Array:
-    shared = tuple(axis for axis in range(value.ndim) if like.shape[axis] == 1)
-    return value.sum(shared, keepdims=True) if shared else value
-
-
-def _outer(left: Array, right: Array, like: Array) -> Array:
-    """Outer products of (B, T, i) and (B, T, j), summed over the axes that `like` (b, t, i, j) shares."""
-    batch, steps = like.shape[:2]
-    if batch == 1:
-        left, right = left.swapaxes(0, 1), right.swapaxes(0, 1)
-    left, right = (value.reshape(batch * steps, -1, value.shape[-1]) for value in (left, right))
-    return (transpose(left) @ right).reshape(like.shape)

@@ -1,6 +1,6 @@
 """A batched QP solver in torch alone: Mehrotra's interior-point method, then an exact active-set solve."""
 
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import torch
 from torch import Tensor
@@ -8,14 +8,22 @@ from torch import Tensor
 from koopnet.solvers.algebra import identity, times
 from koopnet.solvers.status import Status
 
-if TYPE_CHECKING:
-    from koopnet.solvers.qp import QP
-
 _MOST_ITERATIONS = 100
 
 
+class _Scaled(Protocol):
+    """What the method needs of a scaled QP."""
+
+    G: Tensor
+    compliance: Tensor
+
+    def on_active_set(
+        self, active: Tensor, f: Tensor, bound: Tensor, ridge: float
+    ) -> tuple[Tensor, Tensor]: ...
+
+
 def interior_point(
-    qp: "QP",
+    qp: _Scaled,
     f: Tensor,
     lower: Tensor,
     upper: Tensor,
@@ -62,7 +70,7 @@ def interior_point(
 class _CentralPath:
     """Iterates v, with a slack and a dual of shape (B, 2, rows) for the upper and the lower bounds."""
 
-    def __init__(self, qp: "QP", f: Tensor, lower: Tensor, upper: Tensor) -> None:
+    def __init__(self, qp: _Scaled, f: Tensor, lower: Tensor, upper: Tensor) -> None:
         self.qp, self.f, self.v = qp, f, torch.zeros_like(f)
         self.sign = f.new_tensor([[1.0], [-1.0]])
         bound = torch.stack([upper, -lower], 1)

@@ -15,12 +15,16 @@ _ROUNDING, _ACCURATE, _ACCEPTABLE = 1e-14, 1e-13, 1e-9
 _MARGIN = 1e-7  # rounding moves a double eigenvalue on the unit circle by about the root of its own size
 
 
-def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array) -> tuple[Array, Array]:
-    """The gain K of u = K x, and the weight on x, one step before a state that is weighted by P."""
+def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array, N: Array = None) -> tuple[Array, Array]:
+    """The gain K of u = K x, and the weight on x, one step before a state that is weighted by P.
+
+    The step costs x'Qx + u'Ru + 2 x'Nu.
+    """
     reach = transpose(B) @ P
-    K = -namespace(P).linalg.solve(R + reach @ B, reach @ A)
+    K = -namespace(P).linalg.solve(R + reach @ B, reach @ A if N is None else reach @ A + transpose(N))
     closed = A + B @ K
-    return K, symmetric(Q + transpose(K) @ R @ K + transpose(closed) @ P @ closed)
+    weight = Q + transpose(K) @ R @ K + transpose(closed) @ P @ closed
+    return K, symmetric(weight if N is None else weight + 2 * N @ K)
 
 
 class Riccati(torch.autograd.Function):

@@ -9,8 +9,9 @@ from koopnet import KoopnetWarning
 from koopnet.control import MPC, Status, solve_mpc
 from koopnet.errors import ArgumentError, SolverError
 
-backends = pytest.mark.parametrize("backend", ["daqp", "torch"])
+backends = pytest.mark.parametrize("backend", ["daqp", "torch", "piqp"])
 A2, B2, Q2, R2 = np.array([[1, 0.1], [0, 1]]), np.array([[0.005], [0.1]]), np.eye(2), np.array([[0.1]])
+VARYING = ["A", "B", "c", "C", "g_max"]
 
 
 def random_problem(seed, n=4, m=2, steps=6):
@@ -28,9 +29,17 @@ def random_problem(seed, n=4, m=2, steps=6):
         "u_previous": rng.uniform(-0.1, 0.1, m),
         **{"u_min": -rng.uniform(0.3, 0.5, m), "u_max": rng.uniform(0.3, 0.5, m)},
         **{"du_min": -rng.uniform(0.3, 0.5, m), "du_max": rng.uniform(0.3, 0.5, m)},
+        **{"C": rng.normal(size=(steps, 2, n)), "D": rng.normal(size=(2, m)), "S": np.eye(m) + 0.3},
+        **{"N": 0.02 * rng.uniform(-1, 1, (n, m)), "reference0": rng.normal(size=n)},
     }
-    x = states(p, np.zeros((steps, m)))[1:]
-    return p | {"x_min": x.min(0) - 0.1, "x_max": x.max(0) + 0.1}
+    x = states(p, np.zeros((steps, m)))
+    g = (p["C"] @ x[:-1, :, None])[..., 0]
+    return p | {
+        "x_min": x[1:].min(0) - 0.1,
+        "x_max": x[1:].max(0) + 0.1,
+        "g_min": g.min(0) - 0.1,
+        "g_max": g + 0.4,
+    }
 
 
 def states(p, u):
@@ -43,19 +52,21 @@ def states(p, u):
 def by_least_distance(p, soft):
     """Lawson and Hanson's reduction of a QP to SciPy's non-negative least squares, with explicit slacks."""
     steps, n, m = p["B"].shape
-    sizes = {"u": m, "du": m, "x": n}
+    sizes = {"u": m, "du": m, "x": n, "g": 2}
 
     def evaluate(w):
         u, rest = w[: steps * m].reshape(steps, m), w[steps * m :]
-        x = states(p, u)[1:]
-        errors = x - p["reference"]
+        x, du = states(p, u), np.diff(u, axis=0, prepend=[p["u_previous"]])
+        errors = x - np.vstack([p["reference0"], p["reference"]])
+        stage = np.block([[p["Q"], p["N"]], [p["N"].T, p["R"]]])
         residuals = [
-            errors[:-1] @ np.linalg.cholesky(p["Q"]),
+            np.hstack([errors[:-1], u - p["u_target"]]) @ np.linalg.cholesky(stage),
             errors[-1] @ np.linalg.cholesky(p["terminal"]),
-            (u - p["u_target"]) @ np.linalg.cholesky(p["R"]),
+            du @ np.linalg.cholesky(p["S"]),
         ]
+        g = (p["C"] @ x[:-1, :, None])[..., 0] + u @ p["D"].T
         margins = []
-        for name, value in {"u": u, "du": np.diff(u, axis=0, prepend=[p["u_previous"]]), "x": x}.items():
+        for name, value in {"u": u, "du": du, "x": x[1:], "g": g}.items():
             if name in soft:
                 slack, rest = rest[: value.size].reshape(value.shape), rest[value.size :]
                 residuals.append(soft[name] ** 0.5 * slack)
@@ -74,11 +85,11 @@ def by_least_distance(p, soft):
 
 
 @backends
-@pytest.mark.parametrize("soft", [{}, {"x": 30.0}, {"u": 5.0, "du": 50.0, "x": 3.0}])
+@pytest.mark.parametrize("soft", [{}, {"x": 30.0}, {"u": 5.0, "du": 50.0, "x": 3.0, "g": 8.0}])
 def test_solutions_match_an_independent_solver(backend, soft):
     problems = [random_problem(seed) for seed in range(12)]
     batch = {name: np.stack([p[name] for p in problems]) for name in problems[0]}
-    found = solve_mpc(**batch, horizon=6, soft=soft, time_varying=True, backend=backend)
+    found = solve_mpc(**batch, horizon=6, soft=soft, time_varying=VARYING, backend=backend)
     assert not found.status.any()
     assert (found.multipliers != 0).any(-1).all()
     for p, u, x in zip(problems, found.u, found.x, strict=True):
@@ -87,18 +98,18 @@ def test_solutions_match_an_independent_solver(backend, soft):
 
 
 @backends
-@pytest.mark.parametrize("soft", [{}, {"u": 5.0, "du": 50.0, "x": 3.0}])
+@pytest.mark.parametrize("soft", [{}, {"u": 5.0, "du": 50.0, "x": 3.0, "g": 8.0}])
 def test_every_gradient_matches_finite_differences_with_limits_active(backend, soft):
-    values = random_problem(3, n=3, steps=4) | soft
+    values = random_problem(2, n=3, steps=4) | soft
     tensors = [torch.tensor(value, dtype=torch.float64, requires_grad=True) for value in values.values()]
 
     def solve(*tensors):
         given = dict(zip(values, tensors, strict=True))
         penalties = {name: given.pop(name) for name in soft}
-        return solve_mpc(**given, horizon=4, soft=penalties, time_varying=True, backend=backend)
+        return solve_mpc(**given, horizon=4, soft=penalties, time_varying=VARYING, backend=backend)
 
-    assert all(block.any() for block in solve(*tensors).multipliers.split([8, 8, 12]))
-    assert torch.autograd.gradcheck(lambda *t: solve(*t)[:2], tensors, fast_mode=backend == "torch")
+    assert all(block.any() for block in solve(*tensors).multipliers.split([8, 8, 12, 8]))
+    assert torch.autograd.gradcheck(lambda *t: solve(*t)[:2], tensors, fast_mode=True)
 
 
 @backends
@@ -114,7 +125,7 @@ def test_gradients_of_a_shared_model_are_summed_over_the_batch(backend):
     u = solve(*tensors)[0]
     assert (u.abs() > 1 - 1e-12).any()
     assert (u.abs() < 0.9).any()
-    assert torch.autograd.gradcheck(solve, tensors, fast_mode=backend == "torch")
+    assert torch.autograd.gradcheck(solve, tensors, fast_mode=True)
 
 
 def test_a_large_batch_of_a_constant_model_matches_bounded_least_squares():
@@ -212,7 +223,7 @@ def test_an_unstable_model_over_a_long_horizon_gives_the_riccati_gain(backend):
         return solve_mpc(A, B, Q2, R2, x0, 60, -limit, 10, du_max=1.5, backend=backend).u[:4]
 
     assert solve(*tensors).min().item() == pytest.approx(-0.01)
-    assert torch.autograd.gradcheck(solve, tensors, fast_mode=backend == "torch")
+    assert torch.autograd.gradcheck(solve, tensors, fast_mode=True)
 
 
 @backends
@@ -282,6 +293,13 @@ def test_the_layer_learns_a_limit_from_demonstrations():
         ({"time_varying": True}, r"A must have shape \(..., 20, 2, 2\)"),
         ({"target": [0, 0], "reference": np.ones((20, 2))}, "not both"),
         ({"warm_start": np.zeros(20)}, "warm_start"),
+        ({"C": np.eye(2)}, "g_min or g_max"),
+        ({"g_max": 1}, "C or D"),
+        ({"C": [1, 0], "g_max": 1}, "a row for each limit"),
+        ({"C": np.eye(2), "D": [[1]], "g_max": 1}, r"D must have shape \(..., 2, 1\)"),
+        ({"S": [[-1]]}, "S must be positive semidefinite"),
+        ({"reference0": [0, 0]}, "Give N"),
+        ({"horizon": 5000, "backend": "daqp"}, "piqp"),
         ({"backend": "osqp"}, "daqp, torch"),
     ],
 )

@@ -5,6 +5,13 @@ from koopnet.errors import ArgumentError
 from koopnet.solvers.algebra import SINGULAR, cholesky, namespace
 
 
+def model_sizes(B: Array) -> tuple[int, int]:
+    """The numbers of states and inputs."""
+    if B.ndim < 2 or 0 in B.shape[-2:]:
+        raise ArgumentError(f"B must have shape (..., n, m), with n and m above 0; got {tuple(B.shape)}.")
+    return B.shape[-2], B.shape[-1]
+
+
 def check_semidefinite(weight: Array, name: str) -> Array:
     """`weight`, unless it has an eigenvalue more negative than rounding or a finite difference explains."""
     xp, size = namespace(weight), weight.shape[-1]

@@ -1,7 +1,6 @@
 """Linear-quadratic MPC with limits: the solver, and the same as a layer."""
 
 import inspect
-import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -9,22 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_choice, check_count, check_finite
-from koopnet.control.layers._checks import check_semidefinite
+from koopnet._arrays import Array, Kind, as_tensor, check_choice, check_count
+from koopnet.control.layers.arguments import Arguments, penalties, varying_names
 from koopnet.errors import ArgumentError, warn
-from koopnet.solvers.algebra import as_array, namespace, symmetric
-from koopnet.solvers.condensed import Condensed
-from koopnet.solvers.implicit import solve_differentiably
+from koopnet.solvers.condensed import MOST_VARIABLES, Condensed, batch_size, prefers_stagewise
+from koopnet.solvers.implicit import Job, Solved, solve_differentiably
 from koopnet.solvers.problem import MPCSolution, Problem, Rows
 from koopnet.solvers.status import explain
-
-MOST_VARIABLES = 4000
-_LIMITS = ("u", "du", "x")
-_AXES = {"A": "nn", "B": "nm", "Q": "nn", "R": "mm", "terminal": "nn", "c": "n", "x0": "n", "reference": "n"}
-_AXES |= {name: "n" if name[0] == "x" else "m" for name in Problem._fields if name not in _AXES}
-_LABELS = {name: "soft" if name.endswith("soft") else name for name in Problem._fields}
-_WEIGHTS = ("Q", "R", "terminal")
-_MAY_VARY = ("A", "B", "c", "Q", "R", "u_target", "u_min", "u_max", "du_min", "du_max", "x_min", "x_max")
 
 
 def solve_mpc(
@@ -52,6 +42,13 @@ def solve_mpc(
     warm_start: MPCSolution | None = None,
     max_iterations: int | None = None,
     backend: str | None = None,
+    C: Array = None,
+    D: Array = None,
+    g_min: Array = None,
+    g_max: Array = None,
+    S: Array = None,
+    N: Array = None,
+    reference0: Array = None,
 ) -> MPCSolution:
     """Minimise Σ x_k' Q x_k over k = 1..T plus Σ u_k' R u_k over k = 0..T-1, for x⁺ = A x + B u + c.
 
@@ -70,18 +67,25 @@ def solve_mpc(
         u_previous: The input before u_0, shape (..., m). Without it, the first change is free.
         x_min: The least state, from x_1 on; `x_max` likewise.
         soft: Lets the state limits be crossed by s, at a cost of soft × s². One number or one per component,
-            infinite for a hard limit. A dict with the keys "u", "du" or "x" softens those limits.
+            infinite for a hard limit. A dict with the keys "u", "du", "x" or "g" softens those limits.
         terminal: The weight on x_T, in place of Q.
         target: Weigh x - target, shape (..., n).
         reference: A target for each of x_1 to x_T, shape (..., T, n).
         u_target: Weigh u - u_target, shape (..., m).
         c: The model's constant term, shape (..., n).
         time_varying: True if A, B and c have a time axis, as in (..., T, n, n). Or the names of the arguments
-            that have one, which may also be Q, R, u_target and the limits.
+            that have one, which may also be Q, R, S, N, C, D, u_target and the limits.
         warm_start: The solution of a similar problem, whose active limits are tried first.
         max_iterations: The most that the solver may take on one problem.
-        backend: "daqp", an active-set solver and the default on the CPU; or "torch", a batched
-            interior-point solver and the default on other devices. Both work in float64.
+        backend: "daqp", a dense active-set solver; "piqp", a stage-wise solver whose time and memory are
+            linear in the horizon; or "torch", a batched interior-point solver. The default is the quicker of
+            the first two on the CPU, and "torch" on other devices. All work in float64.
+        C: With D, the rows g_k = C x_k + D u_k for k = 0..T-1. Shape (..., r, n). Either may be left out.
+        D: Shape (..., r, m).
+        g_min: The least g; `g_max` likewise.
+        S: Adds du_k' S du_k for each change of input. Positive semidefinite, shape (..., m, m).
+        N: Adds 2 x_k' N u_k for k = 0..T-1, with both measured from their targets. Shape (..., n, m).
+        reference0: What that term measures x_0 from, shape (..., n). The default is the reference of x_1.
 
     Returns:
         u (..., T, m), x (..., T + 1, n) and status (...). An unsolved problem brings a warning and gets
@@ -92,35 +96,53 @@ def solve_mpc(
         check_count(max_iterations, "max_iterations", most=10**9)
     if target is not None and reference is not None:
         raise ArgumentError("Give a target or a reference, not both.")
-    if u_previous is not None and du_min is None and du_max is None:
-        raise ArgumentError("u_previous serves only the input-rate limits. Give du_min or du_max too.")
+    if u_previous is not None and du_min is None and du_max is None and S is None:
+        raise ArgumentError("u_previous serves only changes of input. Give S, du_min or du_max too.")
+    if (C is None and D is None) != (g_min is None and g_max is None):
+        raise ArgumentError("The limits g_min ≤ C x + D u ≤ g_max need C or D, and g_min or g_max.")
+    if reference0 is not None and N is None:
+        raise ArgumentError("reference0 serves only the cross term. Give N too.")
     given = Problem(
-        A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous
+        *(A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous),
+        **{
+            "u_min": u_min,
+            "u_max": u_max,
+            "du_min": du_min,
+            "du_max": du_max,
+            "x_min": x_min,
+            "x_max": x_max,
+        },
+        **{"C": C, "D": D, "g_min": g_min, "g_max": g_max, "S": S, "N": N, "reference0": reference0},
     )
-    given = given._replace(u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, x_min=x_min, x_max=x_max)
-    given = given if soft is None else given._replace(**_penalties(soft, given))
+    given = given if soft is None else given._replace(**penalties(soft, given))
     kind = Kind.of(*(value for value in given if value is not None))
-    backend = ("daqp" if kind.device.type == "cpu" else "torch") if backend is None else backend
-    check_choice(backend, "backend", ("daqp", "torch"))
-    arguments = _Arguments(
-        given, horizon, _varying(time_varying, given) | ({"reference"} if target is None else set())
-    )
+    backend = "torch" if backend is None and kind.device.type != "cpu" else backend
+    if backend is not None:
+        check_choice(backend, "backend", ("daqp", "torch", "piqp"))
+    varying = varying_names(time_varying, given) | ({"reference"} if target is None else set())
+    arguments = Arguments(given, horizon, varying, warm_start)
+    if backend in ("daqp", "torch") and horizon * arguments.inputs > MOST_VARIABLES:
+        raise ArgumentError(
+            f'With backend="{backend}" the horizon times the number of inputs must be at most '
+            f'{MOST_VARIABLES}; got {horizon * arguments.inputs}. Use backend="piqp".'
+        )
 
-    def solver(values: Problem) -> tuple[Problem, Condensed, MPCSolution]:
-        problem = arguments.flatten(values, kind.device if backend == "torch" else None)
-        condensed = Condensed(problem, Rows(problem, horizon))
-        shape = (*arguments.batch, condensed.qp.G.shape[1])
-        guess = None if warm_start is None else _guess(warm_start, shape, problem.A)
+    def solve(*values: Array) -> Solved:
+        problem, guess = arguments.flatten(values, kind.device if backend == "torch" else None)
+        rows = Rows(problem, horizon)
+        arguments.check_guess(len(rows.later))
+        stagewise = backend == "piqp" if backend else prefers_stagewise(problem, rows, batch_size(problem))
+        condensed = Condensed(problem, rows, stagewise)
         solution = condensed.solve(problem, guess, max_iterations)
         if solution.status.any():
             warn(f"MPC was not solved. {explain(solution.status)}")
-        return problem, condensed, solution
+        return Solved(problem, condensed, solution, solution.status)
 
     if kind.numpy:
-        flat = map(np.ascontiguousarray, solver(arguments.values)[2])
+        flat = map(np.ascontiguousarray, solve(*arguments.values).solution)
         found = MPCSolution(*(value.reshape((*arguments.batch, *value.shape[1:])) for value in flat))
     else:
-        found = solve_differentiably(solver, arguments.values, arguments.batch)
+        found = solve_differentiably(Job(arguments.shapes, arguments.batch, solve), *arguments.values)
     if kind.dtype == torch.float64:
         return found
     return found._replace(u=kind.restore(torch.as_tensor(found.u)), x=kind.restore(torch.as_tensor(found.x)))
@@ -166,104 +188,3 @@ class MPC(nn.Module):
 
 def _held(value: Array) -> nn.Parameter:
     return value if isinstance(value, nn.Parameter) else nn.Parameter(as_tensor(value, "soft"), False)
-
-
-def _penalties(soft: Array, given: Problem) -> dict[str, Array]:
-    penalties = dict(soft.items()) if isinstance(soft, Mapping | nn.ParameterDict) else {"x": soft}
-    for name in penalties:
-        check_choice(name, "A key of soft", _LIMITS)
-        if getattr(given, f"{name}_min") is None and getattr(given, f"{name}_max") is None:
-            raise ArgumentError(
-                f"soft has no limit to soften. Give {name}_min or {name}_max, or name another."
-            )
-    return {f"{name}_soft": value for name, value in penalties.items()}
-
-
-def _varying(time_varying: bool | Collection[str], given: Problem) -> set[str]:
-    if isinstance(time_varying, bool):
-        return {"A", "B", "c"} if time_varying else set()
-    names = {time_varying} if isinstance(time_varying, str) else set(time_varying)
-    for name in names:
-        check_choice(name, "A name in time_varying", [n for n in _MAY_VARY if getattr(given, n) is not None])
-    return names
-
-
-def _guess(warm_start: MPCSolution, shape: tuple[int, ...], like: Array) -> Array:
-    if not isinstance(warm_start, MPCSolution) or tuple(warm_start.multipliers.shape) != shape:
-        raise ArgumentError(
-            "warm_start must be a solution for the same batch shape, horizon and set of limits."
-        )
-    guess = torch.as_tensor(warm_start.multipliers).reshape(-1, shape[-1])
-    return guess.to(like) if isinstance(like, Tensor) else guess.cpu().numpy()
-
-
-class _Arguments:
-    """The arrays of one call, with their shapes checked and their batch found."""
-
-    def __init__(self, given: Problem, horizon: int, varying: set[str]) -> None:
-        self.labels = _LABELS if "reference" in varying else _LABELS | {"reference": "target"}
-        values: dict[str, Array] = {
-            name: np.array(value, float) if isinstance(value, float) else as_tensor(value, self.labels[name])
-            for name, value in zip(Problem._fields, given, strict=True)
-            if value is not None or name not in Problem._field_defaults
-        }
-        if values["B"].ndim < 2 or 0 in values["B"].shape[-2:]:
-            raise ArgumentError(
-                f"B must have shape (..., n, m), with n and m above 0; got {tuple(values['B'].shape)}."
-            )
-        sizes = dict(zip("nm", values["B"].shape[-2:], strict=True))
-        check_count(horizon * sizes["m"], "The horizon times the number of inputs", most=MOST_VARIABLES)
-        self.shapes: dict[str, tuple[int, ...]] = {}
-        batches = {}
-        for name, value in values.items():
-            core = (horizon,) * (name in varying) + tuple(sizes[axis] for axis in _AXES[name])
-            if value.ndim == 0 and name not in varying and name != "x0" and len(core) == 1:
-                core = ()
-            elif value.shape[-len(core) :] != core:
-                raise ArgumentError(
-                    f"{self.labels[name]} must have shape (..., {', '.join(map(str, core))}), since B has "
-                    f"{sizes['n']} states and {sizes['m']} inputs and the horizon is {horizon}; "
-                    f"got {tuple(value.shape)}."
-                )
-            batches[name] = value.shape[: value.ndim - len(core)]
-            self.shapes[name] = core if name in varying else (1, *(core or (1,)))
-        self.batch = broadcast_batch(**{name: shape for name, shape in batches.items() if shape})
-        if 0 in self.batch:
-            raise ArgumentError(
-                f"The batch, of shape {tuple(self.batch)}, is empty. Give at least one problem."
-            )
-        for name, shape in batches.items():
-            if math.prod(shape) not in (1, math.prod(self.batch)):
-                values[name] = values[name].expand(*self.batch, *values[name].shape[len(shape) :])
-        self.values = Problem(**values)
-
-    def flatten(self, values: Problem, device: torch.device | None) -> Problem:
-        """The checked problem, as tensors on `device`, or as arrays for None."""
-        flat = {}
-        for name, shape in self.shapes.items():
-            value = getattr(values, name)
-            if device is None:
-                flat[name] = as_array(value).astype(float, copy=False).reshape(-1, *shape)
-            else:
-                flat[name] = torch.as_tensor(value).detach().to(device, torch.float64).reshape(-1, *shape)
-            self._check(name, flat[name], value)
-            if name in _WEIGHTS:
-                flat[name] = check_semidefinite(symmetric(flat[name]), name)
-        for name in _LIMITS:
-            low, high = flat.get(f"{name}_min"), flat.get(f"{name}_max")
-            if low is not None and high is not None and (low > high).any():
-                raise ArgumentError(f"{name}_min is above {name}_max. Swap or correct them.")
-        return Problem(**flat)
-
-    def _check(self, name: str, flat: Array, value: Array) -> None:
-        if name.endswith("soft"):
-            if not (flat > 0).all():
-                raise ArgumentError("soft must be above zero. It is the cost of crossing a limit by 1.")
-        elif name.endswith(("min", "max")):
-            if not (flat < math.inf if name.endswith("min") else flat > -math.inf).all():
-                free = "-inf" if name.endswith("min") else "inf"
-                raise ArgumentError(
-                    f"{name} holds NaN or a limit that nothing meets. For no limit, use {free}."
-                )
-        elif not namespace(flat).isfinite(flat).all():
-            check_finite(torch.as_tensor(value), self.labels[name])
