@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -57,8 +58,11 @@ def load(name_or_path: PathLike) -> Any:
         module.load_state_dict(
             {k.removeprefix(_STATE): v for k, v in tensors.items() if k.startswith(_STATE)}
         )
+        parts = dict(module.named_modules())
         for name, info in header["info"].items():
-            module.get_submodule(name).info = decode(info, tensors)
+            # In format 1, a controller called its model "delayed" if it had delays.
+            known = name if name in parts else re.sub(r"\bdelayed\b", "model", name)
+            module.get_submodule(known).info = decode(info, tensors)
     except KoopnetError as failure:
         raise CheckpointError(f"Cannot load {path}. {failure}") from failure
     except Exception as failure:

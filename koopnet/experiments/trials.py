@@ -11,8 +11,8 @@ from torch import Tensor
 
 from koopnet._arrays import check_choice
 from koopnet._settings import Settings
-from koopnet.control import Controller, closed_loop
-from koopnet.control.objective import Objective, named_state
+from koopnet.control import Controller, Objective, closed_loop
+from koopnet.control.objectives.named import named_state
 from koopnet.data import random_states
 from koopnet.errors import ArgumentError, ConfigError, KoopnetWarning, SimulationError, SolverError, warn
 from koopnet.experiments.components import build

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from rich.table import Table
 from torch import Tensor
 
-from koopnet.control.objective import Objective
+from koopnet.control import Objective
 from koopnet.report.figures import grid, legend_below, plain
 from koopnet.report.tables import table, with_unit
 

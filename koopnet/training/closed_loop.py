@@ -10,8 +10,7 @@ from torch.utils.data import DataLoader
 from koopnet._arrays import Array, as_tensor, check_finite, check_last_axis
 from koopnet._distributed import team
 from koopnet._files import PathLike
-from koopnet.control import Controller, closed_loop
-from koopnet.control.objective import Objective
+from koopnet.control import Controller, Objective, closed_loop
 from koopnet.errors import ArgumentError, SimulationError, SolverError
 from koopnet.models import Model
 from koopnet.systems import System

@@ -106,7 +106,8 @@ def test_a_model_with_no_equilibrium_does_not_ask_for_a_wild_input():
     model = LTIModel(Signature(StateLayout.plain(["a", "b", "c"]), ["left", "right"], 0.1))
     model.K.data[:3, 3:] = torch.tensor([[-10, 1, 1], [1e-3, 1e-5, -1e-5], [1e-2, 0, 0]])
     model.note_range(torch.zeros(2, 3), torch.tensor([[3.0, 3], [8, 8]]))
-    assert LinearMPC(model).steady()[1].tolist() == pytest.approx([5, 5], abs=1e-2)
+    with pytest.warns(KoopnetWarning, match="cannot hold this target"):
+        assert LinearMPC(model).steady()[1].tolist() == pytest.approx([5, 5], abs=1e-2)
 
 
 def test_a_disturbance_estimate_removes_the_offset(satellite):
@@ -177,8 +178,8 @@ def test_a_batch_changes_no_input_and_kept_jacobians_next_to_none(monkeypatch):
     together = closed_loop(Pendulum(), controller, x0, 40, method="euler").u
     for start, u in zip(x0, together, strict=True):
         assert np.abs(closed_loop(Pendulum(), controller, start, 40, method="euler").u - u).max() < 1e-6
-    monkeypatch.setattr("koopnet.control.nonlinear_mpc._MOST_KEPT", 0)
-    assert 0 < np.abs(closed_loop(Pendulum(), controller, x0, 40, method="euler").u - together).max() < 1e-3
+    monkeypatch.setattr("koopnet.control.laws.nonlinear_mpc._STILL", 0)
+    assert 0 < np.abs(closed_loop(Pendulum(), controller, x0, 40, method="euler").u - together).max() < 1e-5
 
 
 def test_an_unstable_plant_is_balanced_over_a_long_horizon():

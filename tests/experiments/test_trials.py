@@ -5,8 +5,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import koopnet
-from koopnet.control import closed_loop
-from koopnet.control.objective import Objective
+from koopnet.control import Objective, closed_loop
 from koopnet.errors import ConfigError
 from koopnet.experiments import load_config, run
 from koopnet.geometry import Signature, StateLayout

@@ -7,7 +7,7 @@ from pydantic import PositiveFloat, PositiveInt
 
 from koopnet._settings import Settings
 from koopnet.control import ClosedLoop, Controller, DualQuaternionPD, LQRController, NonlinearMPC
-from koopnet.control.objective import named_state
+from koopnet.control.objectives.named import named_state
 from koopnet.errors import ArgumentError, ConfigError
 from koopnet.experiments.components import Component, build
 from koopnet.experiments.config import Experiment

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from koopnet.control import ClosedLoop
-from koopnet.control.linearise import linearise
+from koopnet.control.dynamics import Dynamics
 from koopnet.errors import warn
 from koopnet.experiments.pose.problem import PoseProblem
 from koopnet.models import PlantModel
@@ -45,7 +45,9 @@ def optimum(problem: PoseProblem, guess: ClosedLoop) -> ClosedLoop:
 def _correction(problem: PoseProblem, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
     """The change (T, m) of the inputs, and the gains (T, m, n), that are best for the linearised flight."""
     objective, n = problem.objective, x.shape[-1]
-    following, A, B = linearise(_ModifiedPlant(problem.body, problem.data.dt), x, u)
+    step = Dynamics(_ModifiedPlant(problem.body, problem.data.dt)).step
+    following, jacobian = step.linearise(x, u, u[:, :0], wrt=2)
+    A, B = jacobian.tensor_split([n], -1)
     error = x - objective.aligned(x)
     offset = (
         following - objective.aligned(following) - apply(A[None], error[None])[0] - apply(B[None], u[None])[0]
@@ -54,8 +56,8 @@ def _correction(problem: PoseProblem, x: Tensor, u: Tensor) -> tuple[Tensor, Ten
     A[:, n, n] = 1
     B, Q, R = pad(B, (0, 0, 0, 1)), objective.Q(n + 1), objective.R()
     P, gains = torch.zeros_like(Q), []
-    for step in reversed(range(len(x))):
-        gain, P = riccati_step(A[step], B[step], Q, R, P)
+    for k in reversed(range(len(x))):
+        gain, P = riccati_step(A[k], B[k], Q, R, P)
         gains.append(gain)
     K = torch.stack(gains[::-1])
     return apply(K[None], pad(error, (0, 1), value=1)[None])[0] - u, K[..., :n]

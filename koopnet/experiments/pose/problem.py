@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.control import ClosedLoop, Controller, Objective, PoseController
-from koopnet.control.objective import Named
+from koopnet.control.objectives.named import Named
 from koopnet.data import Trajectories
 from koopnet.experiments.simulation import SimulationSettings, Splits, Spread
 from koopnet.geometry import Signature

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from koopnet.control import Controller, LQRController
-from koopnet.control.regulator import Regulator
+from koopnet.control.laws.lqr import Regulator
 
 
 class StackedLQR(Controller):

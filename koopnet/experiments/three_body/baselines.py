@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.control.eigenfunction import limit_norm
+from koopnet.control.laws.eigenfunction import limit_norm
 from koopnet.control.layers.lqr import LQR
 from koopnet.data import Trajectories
 from koopnet.errors import SolverError

@@ -6,8 +6,8 @@ import numpy as np
 from pydantic import PositiveFloat, model_validator
 
 from koopnet._settings import Settings
-from koopnet.control.eigenfunction import EigenfunctionLQR
-from koopnet.control.schedule import Phase, Schedule
+from koopnet.control.laws.eigenfunction import EigenfunctionLQR
+from koopnet.control.laws.schedule import Phase, Schedule
 from koopnet.errors import ArgumentError, ConfigError, warn
 from koopnet.experiments.config import Experiment
 from koopnet.experiments.folder import RunFolder

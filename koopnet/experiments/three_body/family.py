@@ -10,8 +10,8 @@ from pydantic import AfterValidator, NonNegativeFloat, PositiveFloat, model_vali
 
 from koopnet._settings import Settings
 from koopnet.codegen.scalar import trace
-from koopnet.control.eigenfunction import EigenfunctionController, EigenfunctionLQR, LocalLQR
-from koopnet.control.schedule import Phase, Schedule, Within
+from koopnet.control.laws.eigenfunction import EigenfunctionController, EigenfunctionLQR, LocalLQR
+from koopnet.control.laws.schedule import Phase, Schedule, Within
 from koopnet.experiments.three_body.propagator import LawFactory, Propagator, StopCondition
 from koopnet.experiments.three_body.task import Task
 from koopnet.models.families.eigenfunctions.model import Eigenfunctions
@@ -89,12 +89,12 @@ class _TracedEigenfunctions:
     def laws(self, build: Callable[[np.ndarray], EigenfunctionController], values: np.ndarray) -> LawFactory:
         """The laws of the controllers that `build` makes from columns of `values`."""
 
-        def law(controller: EigenfunctionController, x: np.ndarray) -> np.ndarray:
+        def law(steer: Callable[..., torch.Tensor], x: np.ndarray) -> np.ndarray:
             both = self._both(x)
             rates = torch.from_numpy(self._inputs @ both[self._size :].reshape(self._size, len(x), -1))
-            return controller.steer(torch.from_numpy(both[: self._size]).T, rates.permute(2, 0, 1)).T.numpy()
+            return steer(torch.from_numpy(both[: self._size]).T, rates.permute(2, 0, 1)).T.numpy()
 
-        return lambda rows: partial(law, build(values[:, rows]))
+        return lambda rows: partial(law, build(values[:, rows]).steering())
 
 
 def _stop(event: Within | None) -> StopCondition | None:

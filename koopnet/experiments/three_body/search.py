@@ -8,7 +8,7 @@ import torch
 from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt
 
 from koopnet._settings import Settings
-from koopnet.control.schedule import Schedule
+from koopnet.control.laws.schedule import Schedule
 from koopnet.experiments.three_body.evolution import evolve
 from koopnet.experiments.three_body.family import Arrival, Burn, ScheduleFamily
 from koopnet.experiments.three_body.propagator import COARSE, FINE, Propagator

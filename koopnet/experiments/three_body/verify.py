@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from koopnet._settings import Settings
 from koopnet.control import closed_loop
-from koopnet.control.schedule import Schedule
+from koopnet.control.laws.schedule import Schedule
 from koopnet.errors import SimulationError
 from koopnet.experiments.three_body.propagator import FINE, Propagator, advance
 from koopnet.experiments.three_body.task import Outcome, Task

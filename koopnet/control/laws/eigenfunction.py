@@ -1,18 +1,26 @@
 """LQR in the coordinates of Koopman eigenfunctions, where only the input's effect depends on the state."""
 
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, as_tensor, broadcast_batch, check_finite, check_last_axis, check_positive
 from koopnet._registry import register
-from koopnet.control._kept import Kept
+from koopnet.codegen import Kernel
 from koopnet.control.base import Controller
+from koopnet.control.law import Feedback, Law, Scripted
 from koopnet.control.layers.lqr import LQR
+from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
 from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 
 _TINY = 1e-100
+Unlimited = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""From φ and B, the unlimited input (..., m), and the square (...) of what `threshold` is compared with."""
 
 
 def limit_norm(u: Tensor, limit: float) -> Tensor:
@@ -40,6 +48,8 @@ class EigenfunctionController(Controller):
     """What the two laws share: φ⁺ = A φ + B(x) u, a limit, and a gate that coasts if thrust does little."""
 
     _gate_width: float
+    limit = Setting()
+    _replaceable, _fixed = ("functions",), ("signature",)
 
     def __init__(
         self,
@@ -53,14 +63,17 @@ class EigenfunctionController(Controller):
             raise ArgumentError(f"functions must be what discover returns; got a {type(functions).__name__}.")
         theirs = functions.signature
         super().__init__(Signature(theirs.layout, theirs.inputs, theirs.dt if dt is None else dt))
-        if limit is not None:
-            check_positive(limit, "limit")
-        self.functions, self.limit = functions, limit
+        self.functions = functions
+        self._settings = {"limit": limit}
         self.weights = _setting(weights, "weights", len(functions))
         self.threshold = _setting(threshold, "threshold")
         if (self.weights <= 0).any() or (self.threshold < 0).any():
             raise ArgumentError("weights must be above zero, and threshold at least zero.")
         self._batch = broadcast_batch(weights=self.weights.shape[:-1], threshold=self.threshold.shape)
+
+    def _check_settings(self) -> None:
+        if self.limit is not None:
+            check_positive(self.limit, "limit")
 
     def _transition(self) -> Tensor:
         if not self.functions.input_matrix.any():
@@ -70,23 +83,41 @@ class EigenfunctionController(Controller):
             )
         return torch.linalg.matrix_exp(self.functions.generator.double() * self.dt)
 
-    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        """The unlimited input (..., m), and the square (...) of what `threshold` is compared with."""
+    def _unlimited(self) -> Unlimited:
         raise NotImplementedError
 
-    def steer(self, values: Tensor, rates: Tensor) -> Tensor:
+    def steering(self) -> Callable[[Tensor, Tensor], Tensor]:
+        return partial(self._steer, self._unlimited())
+
+    def _steer(self, unlimited: Unlimited, values: Tensor, rates: Tensor) -> Tensor:
         """The input (..., m), from φ (..., k) and ∇φ G (..., k, m)."""
-        u, authority = self._law(values, rates * self.dt)
+        u, authority = unlimited(values, rates * self.dt)
         if self.limit is not None:
             u = limit_norm(u, self.limit)
         needed = self.threshold.square()
         ramp = ((authority - needed + _TINY) / (self._gate_width * needed + _TINY) + 0.5).clamp(0, 1)
         return u * (ramp * ramp * (3 - 2 * ramp)).unsqueeze(-1)
 
-    def act(self, x: Tensor) -> Tensor:
-        broadcast_batch(x=x.shape[:-1], controller=self._batch)
-        values, gradients = self.functions.linearise(x)
-        return self.steer(values, gradients @ self.functions.input_matrix.to(x))
+    def _design(self, like: Array, earlier: Law | None) -> Law:  # noqa: ARG002
+        n, k, steer = self.layout.size, len(self.functions), self.steering()
+        values, safe = Kernel(self.functions.values, n), np.zeros(len(self.signature.inputs))
+
+        def from_gradients(found: Tensor, gradients: Tensor) -> Tensor:
+            return steer(found, gradients.unflatten(-1, (k, n)) @ self.functions.input_matrix.to(found))
+
+        def feedback(last: Callable[[Array, Array], Array], x: Array) -> Array:
+            found, gradients = values.linearise(x)
+            return last(found, gradients.reshape(*x.shape[:-1], k * n))
+
+        if self._batch:  # each state has its own parameters, which a kernel cannot
+            return Scripted(partial(feedback, from_gradients), safe)
+        return Feedback(partial(feedback, Kernel(from_gradients, k, k * n)), safe)
+
+    def _broadcast(self, x: Tensor) -> Tensor:
+        return x.expand(*broadcast_batch(x=x.shape[:-1], controller=self._batch), -1)
+
+    def _is_one_valid_state(self, x: np.ndarray) -> bool:
+        return not self._batch and super()._is_one_valid_state(x)
 
 
 @register("eigenfunction-lqr")
@@ -111,6 +142,7 @@ class EigenfunctionLQR(EigenfunctionController):
     """
 
     _gate_width = 0.4
+    discount = Setting()
 
     def __init__(
         self,
@@ -123,17 +155,23 @@ class EigenfunctionLQR(EigenfunctionController):
         dt: float | None = None,
     ) -> None:
         super().__init__(functions, weights, limit, threshold, dt)
-        check_positive(discount, "discount")
-        if discount >= 1:
-            raise ArgumentError(f"discount must be below 1, or no gain exists at rest; got {discount}.")
-        self.level, self.discount = _setting(level, "level", len(functions)), discount
+        self._configure(discount=discount)
+        self.level = _setting(level, "level", len(functions))
         self._batch = broadcast_batch(level=self.level.shape[:-1], the_others=self._batch)
         if (self.level @ functions.generator.double().T).any():
             raise ArgumentError("Only an invariant can rest away from zero. Set the others' level to 0.")
 
-    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        root = self.discount**0.5
-        A, error = root * self._transition(), values - self.level
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        check_positive(self.discount, "discount")
+        if self.discount >= 1:
+            raise ArgumentError(f"discount must be below 1, or no gain exists at rest; got {self.discount}.")
+
+    def _unlimited(self) -> Unlimited:
+        return partial(self._state_dependent, self.discount**0.5 * self._transition())
+
+    def _state_dependent(self, A: Tensor, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+        root, error = self.discount**0.5, values - self.level
         if len(A) == 1:  # the Riccati equation is then a quadratic, solved in the form that cancels nothing
             b, a, q = root * B[..., 0, :], A[0, 0], self.weights[..., 0]
             reach = b.square().sum(-1)
@@ -186,18 +224,19 @@ class LocalLQR(EigenfunctionController):
         if point.ndim != 1 or (self.threshold >= 1).any():
             raise ArgumentError("target must be one state, and threshold a share below 1.")
         self.register_buffer("target", point.clone())
-        self._design: Kept[tuple[Tensor, ...]] = Kept()
+        self._check_settings()
 
-    def _designed(self) -> tuple[Tensor, ...]:
+    def _unlimited(self) -> Unlimited:
         A, (level, gradients) = self._transition(), self.functions.linearise(self.target.double())
         B = self.dt * gradients @ self.functions.input_matrix.double()
         R = torch.eye(B.shape[-1]).to(B)
         gain, P = LQR(self.weights.diag_embed(), R)(A, B)
         best = torch.linalg.eigvalsh(gain @ torch.linalg.solve(P, gain.mT))[..., -1]
-        return level, P @ A, torch.linalg.inv(R + B.T @ P @ B), P * best[..., None, None]
+        PA, inverse, most = P @ A, torch.linalg.inv(R + B.T @ P @ B), P * best[..., None, None]
 
-    def _law(self, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
-        level, PA, inverse, most = self._design.get(self, self._designed)
-        error = values - level
-        u = -_times(inverse, _times(B.mT, _times(PA, error)))
-        return u, u.square().sum(-1) / ((error * _times(most, error)).sum(-1) + _TINY)
+        def down_the_gradient(values: Tensor, effect: Tensor) -> tuple[Tensor, Tensor]:
+            error = values - level
+            u = -_times(inverse, _times(effect.mT, _times(PA, error)))
+            return u, u.square().sum(-1) / ((error * _times(most, error)).sum(-1) + _TINY)
+
+        return down_the_gradient

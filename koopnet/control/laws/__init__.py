@@ -1,0 +1,1 @@
+"""Control laws: one pure step each, and the controller class that wraps it."""
