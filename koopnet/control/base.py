@@ -35,6 +35,7 @@ class Run:
     failures: int = 0
     steps: int = 0
     tensors: bool = False
+    recorded: bool = False
     graph: Derived[Law] = field(default_factory=Derived)
 
     def detach(self, _gradient: Tensor | None = None) -> None:
@@ -146,10 +147,11 @@ class Controller(Configured):
         self._exclusively(self._reset)
 
     def _reset(self) -> None:
-        self._run = Run()
+        training, self._run = self._run.recorded, Run()
         for inner in self._controllers():
+            inner._run.recorded = training
             inner.reset()
-        if type(self)._design is not Controller._design:
+        if type(self)._design is not Controller._design and not training:  # which needs no arrays
             self._current(False)
 
     def _controllers(self) -> list["Controller"]:
@@ -260,6 +262,7 @@ class Controller(Configured):
         fresh = run.carry is None or batch != run.batch
         run.carry, run.steps = (cold, 0) if fresh else (_carried_over(cold, run.carry), run.steps)
         run.batch, run.tensors = batch, isinstance(y, Tensor)
+        run.recorded = run.tensors
 
     def _checked(self, u: Array, batch: tuple[int, ...]) -> Array:
         if not (math.isfinite(sum(u[0].tolist())) if not batch else np.isfinite(as_array(u)).all()):

@@ -37,7 +37,7 @@ class Snapshot:
     def _watch(self, tensor: Tensor) -> None:
         try:
             view = tensor.detach().view(-1).numpy()  # shares its memory, and compares at the speed of memcmp
-            self._views.append((tensor, tensor.data_ptr(), view, bytearray(memoryview(view).cast("B"))))
+            self._views.append((tensor, tensor.data_ptr(), view, bytearray(view.data.cast("B"))))
         except (RuntimeError, TypeError):
             self._copies.append((tensor, tensor.detach().clone()))
 

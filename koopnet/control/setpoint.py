@@ -99,7 +99,7 @@ def solve_setpoint(
     u, d = (cast(target, v[None, None]) for v in (start if known_input is None else known_input, middle[m:]))
     x = dynamics.steady(target[None, None, : dynamics.n], u, d)
     following, jacobian = _linearise(dynamics, x, u, d)
-    scales = _scales(dynamics, *map(as_array, (x, u, d, jacobian)), weights, input_weights, limits)
+    scales = _scales(dynamics, [as_array(v) for v in (x, u, d, jacobian)], weights, input_weights, limits)
     unsettled = abs(as_array(tangent.reduce(x, following - x))[0, 0])
     scales = scales._replace(change=np.maximum(scales.change, unsettled))
     pinned = weights > 0 if tracked is None else tracked
@@ -192,14 +192,12 @@ def _first_known(*choices: np.ndarray | float) -> np.ndarray:
 @np.errstate(all="ignore")
 def _scales(
     dynamics: Dynamics,
-    x: np.ndarray,
-    u: np.ndarray,
-    d: np.ndarray,
-    jacobian: np.ndarray,
+    point: list[np.ndarray],
     weights: np.ndarray,
     input_weights: np.ndarray,
     limits: tuple[np.ndarray, np.ndarray],
 ) -> Scales:
+    x, u, d, jacobian = point
     tangent, box, size = dynamics.tangent, dynamics.model.info.get("range", {}), dynamics.tangent.size
     shown = size - (dynamics.N - dynamics.n)
     inputs = _first_known(

@@ -88,7 +88,7 @@ class Configured(nn.Module):
 
     @property
     def mutable_arguments(self) -> tuple[str, ...]:
-        arguments = getattr(self, "_recipe", ("", {}))[1]
+        arguments: Any = getattr(self, "_recipe", ("", {}))[1]
         return tuple(name for name in (*self._settings, *self._replaceable) if name in arguments)
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:

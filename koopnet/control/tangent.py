@@ -101,7 +101,8 @@ class Tangent:
     def _map(self, x: Array, rows: Array, table: str, to_tangent: bool) -> Array:
         if not self._blocks:
             return rows
-        pieces, done = [], 0
+        pieces: list[Array] = []
+        done = 0
         for block in self._blocks:
             source = block.own if to_tangent else block.tangent
             matrices = (x[..., block.own] @ cast(x, getattr(block, table))).reshape(

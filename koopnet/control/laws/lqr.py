@@ -17,7 +17,7 @@ from koopnet.control.laws.model_based import ModelController
 from koopnet.control.laws.regulating import CostToGo, RegulatingLaw, Situation
 from koopnet.control.layers.dare import check_discount
 from koopnet.control.layers.lqr import LQR, MOST_STEPS
-from koopnet.control.objectives.named import Named, numbers
+from koopnet.control.objectives.named import Named, input_bounds, numbers
 from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.models import Model
@@ -57,7 +57,7 @@ class Gain:
 
     horizon: int | None
     discount: float
-    names: Sequence[str]
+    names: Sequence[str] | None
     cross: Array
 
     def __call__(self, A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
@@ -185,7 +185,7 @@ class LQRController(ModelController):
             Q, cross = self._lifted_costs(Q, cross, self.lifted_weights, len(z))
         else:
             tangent, z = dynamics.tangent, point.x[0, 0]
-            names = [dynamics.layout.labels[i] for i in tangent.representatives]
+            names = tuple(dynamics.layout.labels[i] for i in tangent.representatives)
             A, B, N = point.jacobian[0, :, : tangent.size], point.jacobian[0, :, tangent.size :], 0 * Q[:, :0]
             Q, cross = tangent.reduce_costs(point.x, Q, cross)
         gain = Gain(self.horizon, self.discount, names, cross)
@@ -211,10 +211,10 @@ class LQRController(ModelController):
 
     def feedback(self, regulator: Regulator, z: Tensor) -> Tensor:
         """The inputs (..., m) for lifted states (..., p), under regulators that may be stacked."""
-        law: Any = self._current(False)
         error = z - regulator.z
-        u = regulator.u - (state_gain(regulator, law.gain, error) @ error.unsqueeze(-1)).squeeze(-1)
-        return u.clamp(*(cast(u, limit) for limit in law.limits))
+        gain = Gain(self.horizon, self.discount, None, None) if self.state_dependent else None
+        u = regulator.u - (state_gain(regulator, gain, error) @ error.unsqueeze(-1)).squeeze(-1)
+        return u.clamp(*(limit.to(u) for limit in input_bounds(self.signature, self.input_limits)))
 
     def aligned(self, x: Tensor, target: Tensor) -> Tensor:
         """x on the manifold, with its rotations on the side of `target`."""

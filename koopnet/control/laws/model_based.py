@@ -294,10 +294,10 @@ class ModelController(Controller):
         )
         spread = tie * np.where(shown, unknown, scales.basis.diagonal()[:size])
         matrices = deviations[0][coordinates] ** 2, np.diag(deviations[1] ** 2 + inherited), spread @ spread.T
-        constants = (cast(like, value) for value in (placement, tangent.members))
-        return KalmanFilter(
-            dynamics, gain, setpoint.x, *constants, coordinates, *(cast(like, v) for v in matrices)
+        place, members, sensor, process, initial = (
+            cast(like, v) for v in (placement, tangent.members, *matrices)
         )
+        return KalmanFilter(dynamics, gain, setpoint.x, place, members, coordinates, sensor, process, initial)
 
 
 def padded(rows: Array, size: int, value: float = 0.0) -> Array:

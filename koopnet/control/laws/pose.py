@@ -67,7 +67,7 @@ class PoseLaw(Law):
         return self.inner.preview
 
     @property
-    def safe_input(self) -> Array:  # type: ignore[override]
+    def safe_input(self) -> Array:
         return self.inner.safe_input
 
     def start(self, like: Array, batch: int) -> PoseCarry:

@@ -81,7 +81,7 @@ class RegulatingLaw(Law):
     preview: int = field()
 
     @property
-    def safe_input(self) -> Array:  # type: ignore[override]
+    def safe_input(self) -> Array:
         return namespace(self.limits[0]).clip(self.goals.setpoint.u[0, 0], *self.limits)
 
     @property

@@ -138,9 +138,8 @@ class ScheduleLaw(Law):
 
     def start(self, like: Array, batch: int) -> ScheduleCarry:
         inner = tuple(law.start(like, batch) if law else () for law, *_ in self.stages)
-        return ScheduleCarry(
-            *(zeros(like, batch) for _ in range(3)), zeros(like, batch, len(self.safe_input)), inner
-        )
+        phase, steps, flown = (zeros(like, batch) for _ in range(3))
+        return ScheduleCarry(phase, steps, flown, zeros(like, batch, len(self.safe_input)), inner)
 
     def step(self, carry: ScheduleCarry, y: Array, given: Given) -> tuple[Array, ScheduleCarry, Array]:
         xp, (phase, steps, *_), inner = namespace(y), carry, list(carry.inner)

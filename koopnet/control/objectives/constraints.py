@@ -89,10 +89,11 @@ def parse_constraints(given: Any, signature: Signature, size: int) -> Constraint
     )
     mixed = rows[:, size:].any(1, keepdims=True)
     bounds = [*map(_bounds, linear), *((_chord(each.angle), math.inf) for each in cones)]
-    for each in (*linear, *cones):
-        if each.soft is not None:
-            check_positive(each.soft, "A constraint's soft")
-    soft = np.array([each.soft or math.inf for each in (*linear, *cones)], float)
+    penalties = [each.soft for each in linear] + [each.soft for each in cones]
+    for penalty in penalties:
+        if penalty is not None:
+            check_positive(penalty, "A constraint's soft")
+    soft = np.array([penalty or math.inf for penalty in penalties], np.float64)
     sides = (rows[:, :size] * mixed, rows[:, size:], rows[:, :size] * ~mixed)
     lower, upper = np.array(bounds).T
     return Constraints(*sides, lower, upper, soft, tuple(_cone(each, signature.layout) for each in cones))
