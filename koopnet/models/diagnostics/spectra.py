@@ -1,5 +1,6 @@
 """Eigenvalues, modes and eigenfunctions, with residuals that tell the real from the spurious."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -7,10 +8,9 @@ from torch import Tensor
 
 from koopnet._arrays import Array, Kind, check_last_axis
 from koopnet.data import Trajectories
+from koopnet.errors import ArgumentError
 from koopnet.models.base import Model
-from koopnet.models.families.delays import inner_data
-from koopnet.models.families.koopman.model import KoopmanModel
-from koopnet.models.families.koopman.refits import require_koopman
+from koopnet.models.families.delays import inner, inner_data
 from koopnet.models.fitting.transitions import transitions
 
 
@@ -28,7 +28,7 @@ class Spectrum:
         modes: Column j is how φ_j shows in the state, shape (n, p).
     """
 
-    model: KoopmanModel
+    model: Model
     eigenvalues: Tensor
     residuals: Tensor
     coefficients: Tensor
@@ -40,13 +40,24 @@ class Spectrum:
         return self.eigenvalues.log() / self.model.dt
 
     def eigenfunctions(self, x: Array) -> Array:
-        """Complex φ, shape (..., p), at states (..., n)."""
+        """Complex φ, shape (..., p), at the model's states s, which include any delays or latent states."""
         kind = Kind.of(x)
         x = kind.tensor(x, "x")
-        check_last_axis(x, "x", self.model.layout.labels)
+        check_last_axis(x, "x", self.model.state_layout.labels)
         with kind.gradients():
-            values = self.model.lift(x.to(self.model.K)).to(self.coefficients) @ self.coefficients.T
+            values = self.model.lift_state(x.to(self.model._like)).to(self.coefficients) @ self.coefficients.T
         return values.cpu().numpy() if kind.numpy else values
+
+
+def _steps(model: Model, data: Trajectories) -> Iterator[tuple[Tensor, ...]]:
+    """Chunks of the model's states s, the inputs, and the states that followed."""
+    if not model.memory_size:
+        yield from transitions(data)
+        return
+    windows = data.windows(1, 1, model.delays, most=4096)
+    x, following, u = (own.to(model._like) for own in (*windows.x.unbind(1), windows.u[:, 0]))
+    memory = model.first_memory(x, u, windows.history)
+    yield model.state(x, memory), u, model.state(following, model.next_memory(memory, x, u))
 
 
 @torch.no_grad()
@@ -55,13 +66,20 @@ def spectrum(model: Model, data: Trajectories) -> Spectrum:
 
     For a `DelayModel` it is that of the inner model, whose states hold the delays.
     """
-    model, data = require_koopman(model, "spectrum"), inner_data(model, data)
-    eigenvalues, transposed = torch.linalg.eig(model.A.double().T)
+    if not isinstance(model, Model) or (lifted := model.lifted()) is None:
+        raise ArgumentError(
+            f"spectrum needs a KoopmanModel, an LTIModel or another linear or bilinear model; got "
+            f"{type(model).__name__}. `koopnet fit` saves one as edmd.safetensors or lifted.safetensors."
+        )
+    model, data = inner(model), inner_data(model, data)
+    eigenvalues, transposed = torch.linalg.eig(lifted.A.double().T)
     left, count = transposed.T, 0
     size, miss, terms = left.real.new_zeros(3, len(left))
-    for x, u, following in transitions(data):
-        z = model.lift(x.to(model.K))
-        error = model.lift(following.to(z)) - model.regressors(z, u.to(z)) @ model.K.T
+    for x, u, following in _steps(model, data):
+        z, u = model.lift_state(x.to(lifted.A)), u.to(lifted.A)
+        error = model.lift_state(following.to(z)) - z @ lifted.A.T - u @ lifted.B.T
+        if lifted.N is not None:
+            error = error - torch.einsum("mk,mpk->kp", u.T, lifted.N @ z.T)
         size += (z.to(left) @ left.T).abs().square().sum(0)
         miss += (error.to(left) @ left.T).abs().square().sum(0)
         terms += left.abs().square() @ z.double().square().sum(0)

@@ -5,13 +5,13 @@ matrix S of signs with a few rows per parameter (the Newton sketch of Pilanci an
 pass gives all of those rows, so a step costs about as much as a few tens of gradients.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from koopnet.models.latent.segments import Segments
-from koopnet.models.latent.sensitivities import parameters, pulled_back
+from koopnet.models.latent.sensitivities import parameters, pulled_back, with_parameters
 from koopnet.models.latent.system import LatentSystem, Run
 
 _ROWS_PER_PARAMETER = 5
@@ -101,7 +101,7 @@ class Descent:
                 continue
             moved = values.copy()
             moved[free] += self.scales[free] * change
-            trial = _with_parameters(self.system, moved)
+            trial = with_parameters(self.system, moved)
             trial_run = self._simulate(trial)
             trial_error = self.segments.error(trial_run)
             gain = cost - min(trial_error / error, 1e6) ** 2 - decay @ (scaled + change) ** 2
@@ -155,13 +155,6 @@ def simulation_work(system: LatentSystem, segments: Segments) -> float:
     """The work of one run, as `Descent.work` counts it."""
     each = system.M.shape[1] * 8e-9 + (system.M.size + system.W.size) * 1e-10
     return len(segments.y) * (1.5e-5 if system.features else 6e-6) + segments.rows * each
-
-
-def _with_parameters(system: LatentSystem, values: np.ndarray) -> LatentSystem:
-    M, W, K = np.split(values, [system.M.size, system.M.size + system.W.size])
-    return replace(
-        system, M=M.reshape(system.M.shape), W=W.reshape(system.W.shape), K=K.reshape(system.K.shape)
-    )
 
 
 def _independent(residuals: np.ndarray, count: float) -> float:

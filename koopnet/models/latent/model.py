@@ -246,6 +246,13 @@ class LatentModel(Model):
         sizes = {"order": system.order, "integrators": system.integrators, "features": system.features}
         self.info = {"fit": sizes}
         self.note_range(train.x, train.u[rows])
+        # The observer's errors do not tell sensor noise from process noise, so each gets half the variance.
+        windows = train.cut(rows[len(rows) // 8 :: -(-len(rows) // 512)], 1, self.delays)
+        errors = self.layout.differences(self.forecast(windows)[:, 1], windows.x[:, 1])
+        noise = {
+            part: (own.abs().median(0).values / 0.6745 / 2**0.5).tolist() for part, own in errors.items()
+        }
+        self.info["noise"] = {"sensor": noise, "process": dict(noise)}
         return self
 
     def fit(

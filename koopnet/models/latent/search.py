@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -136,7 +137,8 @@ class Search:
     def _nonlinear(self, ladders: list[list[Candidate]]) -> dict[str, list[Candidate]]:
         """Race both families from several starts, and then grow whichever leader may still win."""
         bench, generator = self.bench, self.bench.generator
-        starts = [system for ladder in ladders for system in self._starts(ladder)]
+        ladders = sorted(ladders, key=lambda ladder: min(each.error for each in ladder))
+        starts = [system for row in zip_longest(*map(self._starts, ladders)) for system in row if system]
         p = starts[0].outputs
         units = 6 if bench.rows < 4000 else min(6 + 3 * p, 18)
         networks = [structures.with_units(system, units, generator) for _ in range(3) for system in starts]

@@ -1,5 +1,7 @@
 """Products of a simulation's Jacobian with many vectors at once, by the adjoint recursion."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from koopnet.models.latent.segments import Segments
@@ -9,6 +11,14 @@ from koopnet.models.latent.system import LatentSystem
 def parameters(system: LatentSystem) -> np.ndarray:
     """M, W and K as one vector."""
     return np.concatenate([system.M.ravel(), system.W.ravel(), system.K.ravel()])
+
+
+def with_parameters(system: LatentSystem, values: np.ndarray) -> LatentSystem:
+    """The system whose `parameters` are these."""
+    M, W, K = np.split(values, [system.M.size, system.M.size + system.W.size])
+    return replace(
+        system, M=M.reshape(system.M.shape), W=W.reshape(system.W.shape), K=K.reshape(system.K.shape)
+    )
 
 
 def pulled_back(
