@@ -38,6 +38,8 @@ class Standardise(nn.Module):
 
     def calibrate(self, samples: Tensor) -> None:
         """Take the mean and deviation of samples (N, size). A constant column keeps a scale of 1."""
+        if not samples.numel():
+            return
         deviation, mean = torch.std_mean(samples.detach(), 0, correction=0)
         self.mean.copy_(mean)
         self.scale.copy_(torch.where(deviation > 1e-12 * mean.abs(), deviation, 1.0))

@@ -9,9 +9,13 @@ from torch import Tensor, nn
 from koopnet._registry import recipe
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import Model
-from koopnet.models.families.delays import inner
 
 _MODES = {"once": "once (the start is lifted once)", "relift": "relift (each predicted state is fed back)"}
+_FORMS = {
+    "linear": "linear in its lifted state",
+    "bilinear": "bilinear in its lifted state and its input",
+    "re-lifted regression": "re-lifted regression: nonlinear, since it lifts the state again at every step",
+}
 _LONGEST = 24
 _UNSHOWN = ("config", "intervals", "range")
 
@@ -28,12 +32,15 @@ def describe(module: nn.Module) -> dict[str, Any]:
             for part in signature.layout.parts
         }
         facts["inputs"] = list(signature.inputs)
+        if signature.disturbances:
+            facts["disturbances"] = list(signature.disturbances)
     if isinstance(module, Model):
+        facts["form"] = _FORMS.get(module.form(), module.form())
         facts["default mode"] = _MODES[module.mode]
         if module.delays:
             facts["history read"] = module.delays
-        if names := getattr(inner(module), "names", ()):
-            facts["lifted size"] = len(names)
+        if module.names:
+            facts["lifted size"] = len(module.names)
     facts["built as"] = _plain(module)
     return facts | {
         key: _plain(value) for key, value in getattr(module, "info", {}).items() if key not in _UNSHOWN

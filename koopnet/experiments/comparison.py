@@ -7,9 +7,7 @@ from koopnet._registry import recipe
 from koopnet.data import Trajectories, Windows
 from koopnet.errors import warn
 from koopnet.experiments.folder import RunFolder
-from koopnet.experiments.learning import is_baseline
-from koopnet.models import HoldModel, KoopmanModel, Model, spectrum
-from koopnet.models.families.delays import inner
+from koopnet.models import HoldModel, Model, spectrum
 from koopnet.report import Score, figures, score
 from koopnet.report.metrics import coverage_line, interval_coverage, labelled
 from koopnet.report.tables import comparison_table, example_table
@@ -23,6 +21,7 @@ def compare_models(
     *,
     final: bool = False,
     examples: int = 0,
+    reason: str = "which validated best",
 ) -> dict[str, Any]:
     """Score each model, in each of its modes, beside holding the state.
 
@@ -33,6 +32,7 @@ def compare_models(
         folder: Where results go.
         final: Print the mean errors at the horizon's end, not the RMS errors over it.
         examples: Also print the best model's error per channel on this many windows.
+        reason: Why `best` was chosen.
     """
     signature = next(iter(models.values())).signature
     models = {**models, "hold": HoldModel(signature)}
@@ -49,7 +49,8 @@ def compare_models(
             facts: dict[str, Any] = {
                 key: model.info[key] for key in ("fit", "training", "validation") if key in model.info
             }
-            metrics[name] = {"mode": model.mode, **facts, "test": {m: s.summary() for m, s in scores.items()}}
+            tests = {mode: result.summary() for mode, result in scores.items()}
+            metrics[name] = {"mode": model.mode, "form": model.form(), **facts, "test": tests}
             if (covered := interval_coverage(model, defaults[name])) is not None:
                 metrics[name]["coverage_90"] = covered
             folder.board(name).score(defaults[name], _hyperparameters(name, model, folder.config.seed))
@@ -63,18 +64,14 @@ def compare_models(
         chosen = models[best]
         for label in (labelled(best, chosen, mode) for mode in chosen.modes if examples):
             folder.console.print(example_table(label, everything[label], examples))
-        folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, which validated best.")
+        folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, {reason}.")
         if covered := metrics[best].get("coverage_90"):
             folder.say(coverage_line(covered))
-        linear = [
-            name
-            for name in (best, *models)
-            if isinstance(inner(models[name]), KoopmanModel) and not is_baseline(models[name])
-        ]
+        linear = [name for name in (best, *models) if models[name].lifted() and not models[name].baseline]
         if linear and windows.x.shape[1] > models[linear[0]].delays + 1:
             found = spectrum(models[linear[0]], Trajectories(signature, windows.x, windows.u))
             folder.figure("spectrum", figures.eigenvalues(found, linear[0]), linear[0])
-        baselines = [name for name, model in models.items() if is_baseline(model)]
+        baselines = [name for name, model in models.items() if model.baseline]
         if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
             warn(
                 f"A baseline wins: {', '.join(winners)} predicted the held-out data better than the best "
@@ -85,13 +82,14 @@ def compare_models(
 
 def _hyperparameters(name: str, model: Model, seed: int) -> dict[str, Any]:
     """The same keys for every model, since TensorBoard takes its columns from the first run that it reads."""
-    kind, _ = recipe(inner(model)) or (type(model).__name__, None)
+    kind, arguments = recipe(model) or (type(model).__name__, {})
+    kind, _ = recipe(arguments.get("model")) or (kind, None)
     return {
         "model": name,
         "type": kind,
         "mode": model.mode,
-        "bilinear": getattr(inner(model), "bilinear", False),
-        "observables": len(getattr(inner(model), "names", ())),
+        "bilinear": (lifted := model.lifted()) is not None and lifted.N is not None,
+        "observables": len(model.names),
         "delays": model.delays,
         "parameters": sum(parameter.numel() for parameter in model.parameters()),
         "ridge": float(model.info.get("fit", {}).get("ridge", 0)),

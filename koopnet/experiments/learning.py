@@ -14,15 +14,12 @@ from koopnet.experiments.seeds import derive, seeded
 from koopnet.geometry import Signature
 from koopnet.models import (
     DelayModel,
-    HoldModel,
-    LTIModel,
     Model,
     NeuralModel,
     bound_radius,
     debias,
     with_delays,
 )
-from koopnet.models.families.delays import inner
 from koopnet.models.families.koopman.refits import require_koopman
 from koopnet.models.fitting.scoring import choose_mode, scoring_windows, validation_error
 from koopnet.training import TrainingSettings, train
@@ -102,11 +99,13 @@ def learn(
     folder: RunFolder,
     horizon: int | None = None,
     strict: bool = True,
+    known: Mapping[str, Any] | None = None,
 ) -> Model:
     """Fit, train and save one model. In a resumed run, its training goes on from the last whole epoch.
 
     Its default mode and its intervals come from validation rollouts of `horizon` steps. Unless `strict`, a
-    training that fails is a warning, and the run goes on with the best weights.
+    training that fails is a warning, and the run goes on with the best weights. What is `known` of the data
+    joins the model's `info`.
     """
     seed = folder.config.seed
     with seeded(seed, f"model {name}"):
@@ -129,6 +128,7 @@ def learn(
     if settings.max_radius:
         bound_radius(model, training, settings.max_radius)
     choose_mode(model, scoring_windows(validation, horizon or settings.fit.get("horizon"), model.delays))
+    model.info |= known or {}
     folder.save(name, model)
     return model
 
@@ -167,9 +167,5 @@ def save_best(
     return best
 
 
-def is_baseline(model: Model) -> bool:
-    return isinstance(inner(model), HoldModel | LTIModel | NeuralModel)
-
-
 def _koopman_models(models: Mapping[str, Model]) -> dict[str, Model]:
-    return {name: model for name, model in models.items() if not is_baseline(model)}
+    return {name: model for name, model in models.items() if not model.baseline}

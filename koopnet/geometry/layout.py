@@ -13,6 +13,7 @@ from koopnet._arrays import check_choice, check_positive
 from koopnet._registry import register
 from koopnet.errors import ArgumentError
 from koopnet.geometry import dual_quaternion, quaternion
+from koopnet.geometry.euler import wrap
 
 _Q = ("qw", "qx", "qy", "qz")
 _DEFAULTS: dict[str, tuple[tuple[str, ...], str]] = {
@@ -27,11 +28,6 @@ _DEFAULTS: dict[str, tuple[tuple[str, ...], str]] = {
 }
 _ROTATIONS = ("quaternion", "dual_quaternion")
 _UNIT_TOLERANCE = 0.05
-
-
-def wrap(angle: Tensor) -> Tensor:
-    """The same angle within ±π. Its derivative is 1."""
-    return angle - math.tau * torch.round(angle / math.tau)
 
 
 @register("part")

@@ -12,6 +12,7 @@ from koopnet.models.families.koopman.online import OnlineFit
 from koopnet.models.families.koopman.refits import bound_radius, debias
 from koopnet.models.families.plant import PlantModel
 from koopnet.models.families.second_order import SecondOrderModel
+from koopnet.models.families.sparse import SparseModel
 from koopnet.models.families.structured import StructuredModel
 from koopnet.models.fitting.scoring import calibrate
 from koopnet.models.latent.deep import DeepKoopmanModel
@@ -31,6 +32,7 @@ __all__ = [
     "OnlineFit",
     "PlantModel",
     "SecondOrderModel",
+    "SparseModel",
     "StructuredModel",
     "bound_radius",
     "calibrate",

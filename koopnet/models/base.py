@@ -46,11 +46,15 @@ class Model(nn.Module):
         mode: The default of those. Fitting and training set it to the one that validated best.
         delays: How many earlier samples it reads.
         invariant_to: Keys of `layout.error_units` that cannot be out of range, as it does not depend on them.
+        names: Its observables, if it has any.
+        baseline: Whether it is there for comparison, and no Koopman model.
         info: Plain facts that are saved with it, such as the config and the fit's rank.
     """
 
     modes: tuple[str, ...] = ("relift",)
     delays = 0
+    baseline = False
+    names: tuple[str, ...] = ()
     invariant_to: tuple[str, ...] = ()
     mutable_arguments: tuple[str, ...] = ()
     _like: Tensor
@@ -121,13 +125,24 @@ class Model(nn.Module):
     def _has_initial_weights(self) -> bool:
         return False
 
+    def form(self, mode: str | None = None) -> str:
+        """How it predicts in this mode. Only "linear" and "bilinear" stay in a lifted state."""
+        if (lifted := self.lifted()) is None or self.resolve_mode(mode) == "relift":
+            return "re-lifted regression"
+        return "linear" if lifted.N is None else "bilinear"
+
     def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
         """Set all that has a closed form. `validation` settles any choices, such as the regularisation."""
         raise NotImplementedError
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        """The raw next state, for x (..., n) on the side of the identity and u (..., m)."""
-        raise NotImplementedError
+        """The raw next state, for x (..., n) on the side of the identity and u (..., m).
+
+        A model with a memory has to guess it here, so a chain of these steps is less accurate than `forward`.
+        """
+        if type(self).transition is Model.transition:
+            raise NotImplementedError
+        return self.transition(self.state(x, self.first_memory(x, u)), u)[..., : self.layout.size]
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         """The next state on the manifold, the same for q and -q. Tensors of one batch shape, unchecked."""
@@ -138,15 +153,28 @@ class Model(nn.Module):
 
     def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
         """`predict` for tensors of one batch shape, with no checks on them or on the result."""
-        self.resolve_mode(mode)
-        states = [x0]
-        for held in u.unbind(-2):
-            states.append(self.step(states[-1], held))
-        return torch.stack(states, -2)
+        return self._rollout(self._start(x0, u, None), u, mode)[..., : self.layout.size]
 
     def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
         """The prediction of `windows.x` from each window's start, inputs and history."""
-        return self(windows.x[:, 0].to(self._like), windows.u.to(self._like), mode)
+        x0, u = windows.x[:, 0].to(self._like), windows.u.to(self._like)
+        if not self.memory_size:
+            return self(x0, u, mode)
+        return self._rollout(self._start(x0, u, windows.history), u, mode)[..., : self.layout.size]
+
+    def _start(self, x0: Tensor, u: Tensor, history: History | None) -> Tensor:
+        if not self.memory_size:
+            return x0
+        first = u[..., 0, :] if u.shape[-2] else u.new_zeros(*u.shape[:-2], u.shape[-1])
+        return self.state(x0, self.first_memory(x0, first, history))
+
+    def _rollout(self, s: Tensor, u: Tensor, mode: str | None) -> Tensor:
+        """The states (..., T + 1, N) that follow from s."""
+        self.resolve_mode(mode)
+        states, step = [s], self.transition if self.memory_size else self.step
+        for held in u.unbind(-2):
+            states.append(step(states[-1], held))
+        return torch.stack(states, -2)
 
     def predict(
         self,

@@ -12,6 +12,7 @@ from koopnet._arrays import check_count
 from koopnet.data import History, Trajectories
 from koopnet.errors import ArgumentError, DataError
 from koopnet.geometry import Part, Signature, StateLayout
+from koopnet.geometry.euler import wrap
 
 _LONGEST = 256
 _PREFIX = "lag-"
@@ -20,7 +21,8 @@ _PREFIX = "lag-"
 def with_delays(signature: Signature, delays: int | Sequence[int]) -> Signature:
     """A signature whose state also holds earlier states and inputs, in parts called lag-1, lag-2 and so on.
 
-    Attitudes are left out, as are positions that have a velocity: their past follows from the rest.
+    Attitudes are left out, as are positions that have a velocity: their past follows from the rest. An
+    earlier angle is held as its difference from the present one.
 
     Args:
         signature: The plant's.
@@ -44,7 +46,7 @@ def with_delays(signature: Signature, delays: int | Sequence[int]) -> Signature:
 
 def _remembered(layout: StateLayout) -> list[Part]:
     integrated = {part.size for part in layout.of_kind("velocity")}
-    parts = layout.of_kind("vector", "position", "velocity", "rate")
+    parts = layout.of_kind("vector", "angle", "position", "velocity", "rate")
     return [part for part in parts if not (part.kind == "position" and part.size in integrated)]
 
 
@@ -57,6 +59,7 @@ class DelayLine:
         plant: The signature without delays.
         lags: The mean age of each tap, in steps.
         parts: The parts of the state that are remembered.
+        is_angle: 1 for each signal that is an angle, and otherwise 0.
         reach: How many earlier samples settle the taps.
     """
 
@@ -70,6 +73,9 @@ class DelayLine:
         self.parts = _remembered(self.plant.layout)
         self._columns = torch.tensor(signature.layout.indices([part.name for part in self.parts])).long()
         self.size = len(self._columns) + len(signature.inputs)
+        columns = [column in signature.layout.angles for column in self._columns.tolist()]
+        self.is_angle = torch.tensor(columns + [False] * len(signature.inputs), dtype=torch.float64)
+        self._has_angles = any(columns)
         self._gains = 1 / torch.tensor(np.diff([0, *self.lags]), dtype=torch.float64)
         self.reach = 0 if not past else self.lags[-1] * (1 if self.lags[-1] == len(past) else 2)
 
@@ -79,11 +85,29 @@ class DelayLine:
 
     def taps(self, x: Tensor) -> Tensor:
         """h within a state that has delays, shape (..., lags, size)."""
-        return x[..., self.plant.layout.size :].unflatten(-1, (len(self.lags), self.size))
+        taps = x[..., self.plant.layout.size :].unflatten(-1, (len(self.lags), self.size))
+        return taps + self._angles(x) if self._has_angles else taps
+
+    def joined(self, x: Tensor, taps: Tensor) -> Tensor:
+        """The state with its delays: the inverse of `taps`."""
+        return torch.cat([x, (taps - self._angles(x) if self._has_angles else taps).flatten(-2)], -1)
+
+    def unwrapped(self, taps: Tensor, x: Tensor) -> Tensor:
+        """The taps, with their angles moved by the full turns that a sensor has just added to x."""
+        if not self._has_angles:
+            return taps
+        step = self._angles(x) - taps[..., :1, :] * self.is_angle.to(x)
+        return taps + (step - wrap(step))
+
+    def _angles(self, x: Tensor) -> Tensor:
+        """The signals that are angles, and zero for the others, shape (..., 1, size)."""
+        signals = self.signals(x, x.new_zeros(*x.shape[:-1], len(self.plant.inputs)))
+        return (signals * self.is_angle.to(x)).unsqueeze(-2)
 
     def settled(self, x: Tensor, u: Tensor) -> Tensor:
         """The state with its delays, after x and u have held for ever."""
-        return torch.cat([x[..., : self.plant.layout.size], *[self.signals(x, u)] * len(self.lags)], -1)
+        taps = self.signals(x, u).unsqueeze(-2).expand(*x.shape[:-1], len(self.lags), -1)
+        return self.joined(x[..., : self.plant.layout.size], taps)
 
     def rotated(self, rows: Tensor, frame: Tensor, names: Container[str]) -> Tensor:
         """Rows of signals (..., k, size), with the named parts times `frame` (..., 3, 3)."""
@@ -98,13 +122,16 @@ class DelayLine:
         newer = torch.cat([signals.unsqueeze(-2), taps[..., :-1, :]], -2)
         return torch.lerp(taps, newer, self._gains.to(taps)[:, None])
 
+    def updated(self, taps: Tensor, x: Tensor, u: Tensor) -> Tensor:
+        """h⁺ after a measurement, whose angles may have wrapped."""
+        return self.shifted(self.unwrapped(taps, x), self.signals(x, u))
+
     def recalled(self, oldest: Tensor, history: History) -> Tensor:
         """h after a history (..., d, ·), given h (..., lags, size) at its first known row."""
-        signals, taps = self.signals(*history), oldest
-        known = history.x[..., 0].isfinite()
-        for row, valid in zip(signals.unbind(-2), known.unbind(-1), strict=True):
-            if valid.any():
-                taps = torch.where(valid[..., None, None], self.shifted(taps, row.nan_to_num()), taps)
+        taps = oldest
+        for x, u in zip(history.x.unbind(-2), history.u.unbind(-2), strict=True):
+            if (known := x[..., :1, None].isfinite()).any():
+                taps = torch.where(known, self.updated(taps, x.nan_to_num(), u.nan_to_num()), taps)
         return taps
 
     def over(self, data: Trajectories) -> Trajectories:
@@ -118,7 +145,7 @@ class DelayLine:
                 for gain in self._gains.tolist():
                     newer = newer[0] + lfilter([0, gain], [1, gain - 1], newer - newer[0], axis=0)
                     taps.append(torch.from_numpy(newer))
-                episodes.append((torch.cat([x, *taps], -1)[skipped:], u[skipped:]))
+                episodes.append((self.joined(x, torch.stack(taps, -2))[skipped:], u[skipped:]))
         if not episodes:
             raise DataError(
                 f"No episode has the {skipped + 2} samples that a lag of {skipped} needs; the longest has "

@@ -11,7 +11,7 @@ _MARGIN = 0.1
 
 
 def _signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -> dict[str, Tensor]:
-    """Rows (N, k) by part, but for `skip`. An attitude is its matrix, which is the same for q and -q."""
+    """Rows (N, k) by part, but for `skip`. An attitude is its matrix, and an angle its sine and cosine."""
     layout, signals = signature.layout, {}
     names = iter(layout.error_units)
     for part, values in zip(layout.parts, layout.split(x.detach().flatten(0, -2)).values(), strict=True):
@@ -19,6 +19,8 @@ def _signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -
             signals[name] = quaternion.to_matrix(dual_quaternion.real(values)).flatten(-2)
         if part.kind not in ("quaternion", "past") and (name := next(names)) not in skip:
             signals[name] = dual_quaternion.position(values) if part.is_rotation else values
+            if part.kind == "angle":
+                signals[name] = torch.cat([values.sin(), values.cos()], -1)
     return {**signals, "": u.detach().flatten(0, -2)}
 
 
@@ -46,11 +48,19 @@ def extremes(rows: Tensor) -> Tensor:
     return torch.stack([columns.amin(1), columns.amax(1)])
 
 
+def widened(rows: Tensor, margin: float) -> Tensor:
+    """`extremes`, moved apart by this share of their distance on each side."""
+    low, high = extremes(rows)
+    return torch.stack([low - margin * (high - low), high + margin * (high - low)])
+
+
 def outside_box(
     box: dict[str, Tensor], signature: Signature, x: Tensor, u: Tensor, skip: tuple[str, ...]
 ) -> list[str]:
     """A phrase for each part or input that leaves the box by more than a tenth of its width."""
-    labels = {part.name: part.labels for part in signature.layout.parts if not part.is_rotation}
+    labels = {
+        part.name: part.labels for part in signature.layout.of_kind("vector", "position", "velocity", "rate")
+    }
     labels[""] = signature.inputs
     found = []
     for name, values in _signals(signature, x[None], u, {*skip, *_full_attitudes(box, signature)}).items():
@@ -59,7 +69,7 @@ def outside_box(
         low, high = box[name].to(values)
         values = extremes(values)
         excess = torch.maximum(low - values, values - high) - _MARGIN * (high - low) - 1e-6 * high.abs()
-        if excess.max() <= 1e-12:
+        if excess.max() <= 1e-12 * float(name not in labels):
             continue
         row, k = divmod(int(excess.argmax()), values.shape[1])
         if name in labels:

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import check_count
@@ -22,7 +23,10 @@ def check_size(count: int) -> None:
 
 
 class Observables(nn.Module):
-    """Maps states (..., n) to observables (..., len(names)). A subclass defines `forward`."""
+    """Maps states (..., n) to observables (..., len(names)). A subclass defines `forward`.
+
+    Observables must be the same after an angle makes a full turn. The built-in ones read its sine and cosine.
+    """
 
     def __init__(self, layout: StateLayout, names: Sequence[str]) -> None:
         super().__init__()
@@ -56,6 +60,25 @@ class Selection:
 
     def __call__(self, x: Tensor) -> Tensor:
         return x[..., self._index]
+
+
+class PeriodicSelection(Selection):
+    """A selection in which each angle is replaced by its sine, with the cosines at the end."""
+
+    def __init__(self, layout: StateLayout, of: Sequence[str] | None) -> None:
+        super().__init__(layout, of)
+        self._angles = [i for i in self.indices if i in layout.angles]
+        sines = [f"sin({layout.labels[i]})" if i in self._angles else layout.labels[i] for i in self.indices]
+        self.labels = sines + [f"cos({layout.labels[i]})" for i in self._angles]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not self._angles:
+            return super().__call__(x)
+        own = [x[..., i].sin() if i in self._angles else x[..., i] for i in self.indices]
+        return torch.stack(own + [x[..., i].cos() for i in self._angles], -1)
 
 
 class _Combination(Observables):

@@ -15,7 +15,7 @@ from torch import Tensor
 from koopnet._arrays import check_count
 from koopnet._registry import register
 from koopnet.geometry import StateLayout
-from koopnet.observables.base import Observables, Selection, check_size
+from koopnet.observables.base import Observables, PeriodicSelection, Selection, check_size
 
 
 @register("constant")
@@ -31,10 +31,10 @@ class Constant(Observables):
 
 @register("state")
 class State(Observables):
-    """Components of the state, as they are."""
+    """Components of the state as they are, or the sine and cosine of an angle."""
 
     def __init__(self, layout: StateLayout, of: Sequence[str] | None = None) -> None:
-        self.select = Selection(layout, of)
+        self.select = PeriodicSelection(layout, of)
         super().__init__(layout, self.select.labels)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -61,7 +61,7 @@ class Polynomial(Observables):
     ) -> None:
         check_count(degree, "degree", most=32)
         check_count(min_degree, "min_degree", least=0, most=degree)
-        self.select = Selection(layout, of)
+        self.select = PeriodicSelection(layout, of)
         size, labels, degrees = len(self.select), self.select.labels, range(min_degree, degree + 1)
         if cross:
             check_size(sum(math.comb(size + d - 1, d) for d in degrees))

@@ -7,7 +7,7 @@ from torch import Tensor
 from koopnet._networks import Standardise, feed_forward
 from koopnet._registry import register
 from koopnet.geometry import StateLayout
-from koopnet.observables.base import Observables, Selection, check_size
+from koopnet.observables.base import Observables, PeriodicSelection, check_size
 
 
 @register("encoder")
@@ -24,7 +24,7 @@ class Encoder(Observables):
     ) -> None:
         check_size(size)
         super().__init__(layout, [f"learned{i}" for i in range(size)])
-        self.select = Selection(layout, of)
+        self.select = PeriodicSelection(layout, of)
         self.standardise = Standardise(len(self.select))
         self.network = feed_forward(len(self.select), hidden, size, activation)
 

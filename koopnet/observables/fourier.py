@@ -10,7 +10,7 @@ from koopnet._arrays import check_positive
 from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.geometry import StateLayout
-from koopnet.observables.base import Observables, Selection, check_size
+from koopnet.observables.base import Observables, PeriodicSelection, check_size
 
 
 @register("fourier")
@@ -33,7 +33,7 @@ class RandomFourier(Observables):
         check_size(count)
         check_positive(width, "width")
         super().__init__(layout, [f"fourier{i}" for i in range(count)])
-        self.select = Selection(layout, of)
+        self.select = PeriodicSelection(layout, of)
         size = len(self.select)
         self.standardise = Standardise(size)
         self.register_buffer(

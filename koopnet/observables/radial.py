@@ -10,7 +10,7 @@ from koopnet._networks import Standardise
 from koopnet._registry import register
 from koopnet.errors import ArgumentError
 from koopnet.geometry import StateLayout
-from koopnet.observables.base import Observables, Selection, check_size
+from koopnet.observables.base import Observables, PeriodicSelection, check_size
 
 
 @register("rbf")
@@ -42,7 +42,7 @@ class RadialBasis(Observables):
         check_choice(kernel, "kernel", ("gaussian", "thin-plate"))
         check_positive(width, "width")
         super().__init__(layout, [f"{kernel}{i}" for i in range(count)])
-        self.select, self.kernel, self.width = Selection(layout, of), kernel, width
+        self.select, self.kernel, self.width = PeriodicSelection(layout, of), kernel, width
         self.from_data = centres is None
         self.standardise = Standardise(len(self.select))
         shape = (count, len(self.select))

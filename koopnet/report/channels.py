@@ -34,5 +34,7 @@ def channels(layout: StateLayout, x: Tensor) -> list[Channels]:
                 Channels(next(names), ("x", "y", "z"), part.unit or "", dual_quaternion.position(values))
             )
         if not part.is_rotation and part.kind != "past":
-            groups.append(Channels(next(names), tuple(part.labels), part.unit or "", values))
+            groups.append(
+                Channels(next(names), tuple(part.labels), part.unit or "", values, part.kind == "angle")
+            )
     return groups

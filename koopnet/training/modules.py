@@ -165,7 +165,7 @@ class ModelTraining(BestKeeper):
         model = self.subject
         assert isinstance(model, KoopmanModel)
         z = model.lift(batch.x * model.layout.signs(batch.x[:, :1]))
-        regressors = model.regressors(z[:, :-1], batch.u).flatten(0, 1)
+        regressors = model._fitted_regressors(z[:, :-1], batch.u).flatten(0, 1)
         gram, moment = regressors.T @ regressors, regressors.T @ z.diff(dim=1).flatten(0, 1)
         if team().size > 1:
             gram, moment = _SumOverProcesses.apply(gram), _SumOverProcesses.apply(moment)

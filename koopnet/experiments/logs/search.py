@@ -12,6 +12,7 @@ from koopnet._settings import Settings
 from koopnet.data import Trajectories
 from koopnet.errors import DataError, KoopnetWarning
 from koopnet.experiments.learning import ModelSettings
+from koopnet.experiments.logs.orders import OrderSearch
 from koopnet.experiments.seeds import seeded
 from koopnet.models.fitting.scoring import validation_error
 
@@ -20,6 +21,7 @@ Delays = NonNegativeInt | list[PositiveInt]
 _RIDGES = [1.0, 1e-1, 1e-2, 1e-4, 1e-6, 1e-9, 1e-12]
 _MOST_OBSERVABLES = 400
 _MOST_ROWS = 100_000
+_ORDER_ROWS = 5000
 _ROWS_EACH = 10
 _WORTH = 0.97
 _LEAP = 0.5  # a fixed dictionary that gains less is no help to training, and extrapolates worse
@@ -58,12 +60,13 @@ class Search:
     tried: list[dict[str, Any]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if len(self.train.x) > _MOST_ROWS:
-            share = _MOST_ROWS / len(self.train.x)
-            kept = [(x[: (n := math.ceil(share * len(u))) + 1], u[:n]) for x, u in self.train]
-            if int(self.train.lengths.median()) * share < 4 * self.horizon:
-                kept = list(self.train)[:: math.ceil(1 / share)]
-            self.train = Trajectories.from_episodes(self.train.signature, kept)
+        self.train = _thinned(self.train, _MOST_ROWS, self.horizon)
+
+    def sparse(self) -> dict[str, Any] | None:
+        """The smallest sparse model that explains the steps, or None if the data is too little for one."""
+        longest = max(_longest_lag(delays) for delays in self.settings.delays)
+        train = _thinned(self.train, _ORDER_ROWS, 2 * self.horizon)
+        return OrderSearch(train, max(self.settings.degrees), longest).best()
 
     def structured(self) -> dict[str, dict[str, Any]]:
         """The best symmetric model, and the best without symmetry if that is worth training, by name."""
@@ -134,8 +137,7 @@ class Search:
         """Its ridge and its error. None if the data is too little for it."""
         if earlier := [trial for trial in self.tried if trial["model"] == candidate]:
             return earlier[0]
-        delays = candidate["delays"]
-        lag = max(delays, default=0) if isinstance(delays, list) else delays
+        lag = _longest_lag(candidate["delays"])
         rows = int((self.train.lengths - 1 - lag).clamp(min=0).sum())
         if lag and (
             2 * rows < len(self.train.x)
@@ -160,6 +162,20 @@ class Search:
         return math.comb(size + degree, degree) - size - 1 + fourier
 
 
+def _thinned(data: Trajectories, rows: int, horizon: int) -> Trajectories:
+    """About these many rows: the start of each episode, or whole episodes if those would be too short."""
+    if (share := rows / len(data.x)) >= 1:
+        return data
+    kept = [(x[: (n := math.ceil(share * len(u))) + 1], u[:n]) for x, u in data]
+    if int(data.lengths.median()) * share < 4 * horizon:
+        kept = list(data)[:: math.ceil(1 / share)]
+    return Trajectories.from_episodes(data.signature, kept)
+
+
+def _longest_lag(delays: Delays) -> int:
+    return max(delays, default=0) if isinstance(delays, list) else delays
+
+
 def _name(candidate: dict[str, Any]) -> str:
     """Its name in a run if it is chosen, so that it draws the same random features there."""
     if candidate["type"] == "koopman":
@@ -176,6 +192,10 @@ def _shape(candidate: dict[str, Any]) -> tuple[int, int]:
 
 def summary(candidate: dict[str, Any]) -> str:
     """A chosen candidate in words."""
+    if candidate["type"] == "sparse":
+        words = [f"{kind} delays {n}" for kind in ("state", "input") if (n := candidate[f"{kind}_delays"])]
+        words += ["actuator lag"] * candidate["actuator_lag"] + ["no symmetry"] * (not candidate["symmetric"])
+        return ", ".join(words) or "no delays"
     degree, fourier = _shape(candidate)
     words = [f"degree {degree}", *([f"{fourier} Fourier features"] if fourier else [])]
     words += [f"delays {candidate['delays']}" if candidate["delays"] else "no delays"]

@@ -13,12 +13,17 @@ from koopnet.geometry import Signature
 from koopnet.models.base import Model
 from koopnet.models.families.koopman.model import KoopmanModel
 from koopnet.models.fitting.transitions import transitions
-from koopnet.observables import Constant
+from koopnet.observables import Constant, State
 
 
 @register("hold")
 class HoldModel(Model):
     """Predicts that nothing moves."""
+
+    baseline = True
+
+    def form(self, mode: str | None = None) -> str:  # noqa: ARG002
+        return "constant"
 
     def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
         self.check_data(train, validation)
@@ -32,11 +37,17 @@ class HoldModel(Model):
 class LTIModel(KoopmanModel):
     """x⁺ = A x + B u + c: the Koopman model whose only observable is the constant.
 
-    Its two modes differ in whether quaternions are normalised at each step ("relift") or afterwards.
+    An angle acts through its sine and cosine. The two modes differ in whether quaternions are normalised
+    at each step ("relift") or afterwards.
     """
+
+    baseline = True
 
     def __init__(self, signature: Signature, mode: str = "relift") -> None:
         super().__init__(signature, Constant(signature.layout), mode=mode)
+
+    def form(self, mode: str | None = None) -> str:  # noqa: ARG002
+        return "linear"
 
 
 @register("nn")
@@ -46,6 +57,7 @@ class NeuralModel(Model):
     `fit` sets the LTI part and the scales; `koopnet.training.train` then trains the network.
     """
 
+    baseline = True
     error_scale: Tensor
 
     def __init__(
@@ -54,8 +66,9 @@ class NeuralModel(Model):
         super().__init__(signature)
         n, m = self.layout.size, len(signature.inputs)
         self.linear = LTIModel(signature).requires_grad_(False)
-        self.standardise = Standardise(n + m)
-        self.network = feed_forward(n + m, hidden, n, activation)
+        self.features = State(self.layout)
+        self.standardise = Standardise(len(self.features.names) + m)
+        self.network = feed_forward(len(self.features.names) + m, hidden, n, activation)
         for parameter in self.network[-1].parameters():
             nn.init.zeros_(parameter)
         self.register_buffer("error_scale", torch.ones(n, dtype=torch.float64))
@@ -69,13 +82,16 @@ class NeuralModel(Model):
         )
         self.info = {}
         self.note_range(x, u)
-        self.standardise.calibrate(torch.cat([x, u], -1))
+        self.standardise.calibrate(torch.cat([self.features(x), u], -1))
         self.error_scale.copy_((following - self.linear.advance(x, u)).square().mean(0).sqrt())
         return self
+
+    def form(self, mode: str | None = None) -> str:  # noqa: ARG002
+        return "network"
 
     def _has_initial_weights(self) -> bool:
         return self.linear._has_initial_weights() and not any(p.any() for p in self.network[-1].parameters())
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        correction = self.network(self.standardise(torch.cat([x, u], -1)))
+        correction = self.network(self.standardise(torch.cat([self.features(x), u], -1)))
         return self.linear.advance(x, u) + self.error_scale * correction

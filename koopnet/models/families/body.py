@@ -8,6 +8,7 @@ from torch import Tensor
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Part, StateLayout, quaternion
 from koopnet.models.delay_line import DelayLine
+from koopnet.models.families.kinematics import displaced
 
 
 class View(NamedTuple):
@@ -34,13 +35,14 @@ class BodyFrame:
         signals: The layout of what `observe` returns: the part "now", and "before" if there are delays.
         unread: The parts that no signal depends on.
         size: The length of a change.
+        freedoms: The name of each entry of a change.
         kinds: The kind of the part that each entry of a change belongs to.
     """
 
     def __init__(self, memory: DelayLine, symmetric: bool) -> None:
         self.memory, self.symmetric, self.dt = memory, symmetric, memory.plant.dt
         layout = self.layout = memory.plant.layout
-        kinds = [part.kind for part in layout.parts if part.kind != "vector"]
+        kinds = [part.kind for part in layout.parts if part.kind not in ("vector", "angle")]
         if len(set(kinds)) < len(kinds) or "dual_quaternion" in kinds:
             raise ArgumentError(
                 "A structured model takes at most one position, quaternion, velocity and rate, and no dual "
@@ -62,6 +64,11 @@ class BodyFrame:
         self.kinds = [
             p.kind for p, size in zip(layout.parts, self._freedoms, strict=True) for _ in range(size)
         ]
+        self.freedoms = [
+            label
+            for part in layout.parts
+            for label in ([f"{part.name}_{axis}" for axis in "xyz"] if part.is_rotation else part.labels)
+        ]
         self.size = len(self.kinds)
         self.unread = (position.name,) if position and symmetric else ()
         self._read = [part for part in layout.parts if part.name not in self.unread]
@@ -78,6 +85,8 @@ class BodyFrame:
     def _labels(self, part: Part) -> list[str]:
         if part.is_rotation:
             return [f"{part.name}.R{i}{j}" for i in ("3" if self.symmetric else "123") for j in "123"]
+        if part.kind == "angle":
+            return [f"{function}({label})" for function in ("sin", "cos") for label in part.labels]
         return [f"body {label}" if self._turned_signal(part) else label for label in part.labels]
 
     def _turned_signal(self, part: Part) -> bool:
@@ -86,11 +95,11 @@ class BodyFrame:
     def view(self, x: Tensor, u: Tensor) -> View:
         """States, with their delays, and inputs, taken apart once for the other methods."""
         parts, memory = self.layout.parts, self.memory
-        *own, taps = x.split([*(part.size for part in parts), len(memory.lags) * memory.size], -1)
+        *own, _ = x.split([*(part.size for part in parts), len(memory.lags) * memory.size], -1)
         values = dict(zip(self.layout.slices, own, strict=True))
         frame = quaternion.to_matrix(values[self._attitude.name]) if self._attitude else x[..., :0]
         remembered = torch.cat([*(values[part.name] for part in memory.parts), u], -1)
-        return View(values, u, frame, remembered, taps.unflatten(-1, (len(memory.lags), memory.size)))
+        return View(values, u, frame, remembered, memory.taps(x))
 
     def observe(self, now: View) -> Tensor:
         """The signals now, and then how each tap differs from its signal now."""
@@ -98,6 +107,8 @@ class BodyFrame:
         for part in self._read:
             if part.is_rotation:
                 pieces.append(now.frame[..., 2, :] if self.symmetric else now.frame.flatten(-2))
+            elif part.kind == "angle":
+                pieces += [now.values[part.name].sin(), now.values[part.name].cos()]
             else:
                 value = now.values[part.name]
                 pieces.append(_to_body(now.frame, value) if self._turned_signal(part) else value)
@@ -119,13 +130,12 @@ class BodyFrame:
                 )
         if self._attitude:
             name = self._attitude.name
-            new[name] = _turned(old[name], changes[name] + self._turn(old, new))
+            turn = changes[name] + self._turn(old, new)
+            new[name] = quaternion.normalise(displaced(self._attitude, old[name], turn))
         if self._position:
             new[self._position.name] = new[self._position.name] + self._travel(old, new)
-        pieces = [new[name] for name in old]
-        if self.memory.lags:
-            pieces.append(self.memory.shifted(now.taps, now.remembered).flatten(-2))
-        return torch.cat(pieces, -1)
+        x = torch.cat([new[name] for name in old], -1)
+        return self.memory.joined(x, self.memory.shifted(now.taps, now.remembered)) if self.memory.lags else x
 
     def change(self, x: Tensor, following: Tensor, frame: Tensor) -> Tensor:
         """The change that has `moved` x to `following`."""
@@ -151,15 +161,6 @@ class BodyFrame:
             for state in (old, new)
         )
         return (before + after) * (self.dt / 2)
-
-
-def _turned(q: Tensor, turn: Tensor) -> Tensor:
-    """q after a rotation vector. `quaternion.exp` takes five times the operations, and would set the pace."""
-    angle = (quaternion.dot(turn, turn) + 1e-24).sqrt()
-    half = angle / 2
-    return quaternion.normalise(
-        quaternion.multiply(q, torch.cat([half.cos(), half.sin() / angle * turn], -1))
-    )
 
 
 def _to_body(frame: Tensor, vector: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from koopnet._networks import Standardise
 from koopnet._registry import register
-from koopnet.data import History, Trajectories, Windows
+from koopnet.data import History, Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.geometry import StateLayout, quaternion
 from koopnet.models.base import Lifted, Model
@@ -25,8 +25,8 @@ class DelayModel(Model):
     """Gives the plant's own signature to a model that was built on one from `with_delays`.
 
     Where the history runs out, the taps start from their regression on the oldest known sample. So that
-    the guess breaks no symmetry, it is made in the body frame. Positions take no part and are held, as are
-    reference-frame velocities if there is no attitude.
+    the guess breaks no symmetry, it is made in the body frame. Positions and angles take no part and are
+    held, as are reference-frame velocities if there is no attitude.
 
     Attributes:
         model: The model of the state with its delays. Its matrices, if it has any, serve spectra and control.
@@ -43,7 +43,7 @@ class DelayModel(Model):
         memory = DelayLine(model.signature)
         super().__init__(memory.plant)
         self.model, self.memory, self.delays, self.modes = model, memory, memory.reach, model.modes
-        self.mode = model.resolve_mode(mode)
+        self.mode, self.baseline, self.names = model.resolve_mode(mode), model.baseline, model.names
         self._attitude = next(iter(self.layout.of_kind("quaternion")), None)
         self._turned = [
             part.name
@@ -83,7 +83,10 @@ class DelayModel(Model):
 
     def next_memory(self, memory: Tensor, x: Tensor, u: Tensor) -> Tensor:
         taps = memory.unflatten(-1, self.guess_scale.shape)
-        return self.memory.shifted(taps, self.memory.signals(x, u)).flatten(-2)
+        return self.memory.updated(taps, x, u).flatten(-2)
+
+    def state(self, x: Tensor, memory: Tensor) -> Tensor:
+        return self.memory.joined(x, self.memory.unwrapped(memory.unflatten(-1, self.guess_scale.shape), x))
 
     def steady_state(self, x: Tensor, u: Tensor) -> Tensor:
         return self.memory.settled(x, u)
@@ -96,6 +99,9 @@ class DelayModel(Model):
 
     def lift_state(self, s: Tensor) -> Tensor:
         return self.model.lift_state(s)
+
+    def form(self, mode: str | None = None) -> str:
+        return self.model.form(self.resolve_mode(mode))
 
     def require_fitted(self) -> None:
         self.model.require_fitted()
@@ -150,22 +156,8 @@ class DelayModel(Model):
         change = self.guess_scale * change.unflatten(-1, self.guess_scale.shape)
         return signals.unsqueeze(-2) + self.memory.rotated(change, frame.mT, self._turned)
 
-    def forecast(self, windows: Windows, mode: str | None = None) -> Tensor:
-        x0, u = windows.x[:, 0].to(self._like), windows.u.to(self._like)
-        memory = self.first_memory(x0, nn.functional.pad(u, (0, 0, 0, 1))[:, 0], windows.history)
-        start = self.state(x0, memory)
-        return self.model(start, u, self.resolve_mode(mode))[..., : self.layout.size]
-
-    def forward(self, x0: Tensor, u: Tensor, mode: str | None = None) -> Tensor:
-        batch = x0.shape[:-1]
-        x0, u = x0.reshape(batch.numel(), 1, -1), u.reshape(batch.numel(), *u.shape[-2:])
-        states = self.forecast(Windows(x0, u, History(x0[:, :0], u[:, :0])), mode)
-        return states.reshape(*batch, *states.shape[1:])
-
-    def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        """One step with no history. A chain of these forgets the past, which `forward` does not."""
-        start = self.state(x, self.first_memory(x, u))
-        return self.model.advance(start, u)[..., : self.layout.size]
+    def _rollout(self, s: Tensor, u: Tensor, mode: str | None) -> Tensor:
+        return self.model(s, u, self.resolve_mode(mode))
 
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:

@@ -51,14 +51,21 @@ class Kinematics:
         """x after a constant velocity has covered `travel` (..., size), and with a new `velocity`."""
         pieces = self.layout.split(x)
         for part, step in zip(self.positions, travel.split(self._freedoms, -1), strict=True):
-            if part.is_rotation:
-                group = quaternion if part.kind == "quaternion" else dual_quaternion
-                pieces[part.name] = group.multiply(pieces[part.name], group.exp(step / 2))
-            else:
-                pieces[part.name] = pieces[part.name] + step
+            pieces[part.name] = displaced(part, pieces[part.name], step)
         fresh = velocity.split([part.size for part in self.velocities], -1)
         pieces.update(zip((part.name for part in self.velocities), fresh, strict=True))
         return torch.cat(list(pieces.values()), -1)
+
+
+def displaced(part: Part, value: Tensor, step: Tensor) -> Tensor:
+    """A part after a step: a body-frame rotation vector for an attitude, a twist for a pose, or a sum."""
+    if part.kind == "dual_quaternion":
+        return dual_quaternion.multiply(value, dual_quaternion.exp(step / 2))
+    if part.kind != "quaternion":
+        return value + step
+    angle = (quaternion.dot(step, step) + 1e-24).sqrt()  # `quaternion.exp` takes five times the operations
+    half = angle / 2
+    return quaternion.multiply(value, torch.cat([half.cos(), half.sin() / angle * step], -1))
 
 
 def _moves(source: Part, position: Part, freedom: int) -> bool:

@@ -26,6 +26,9 @@ class PlantModel(Model):
         super().__init__(system.signature(dt))
         self.system, self.substeps = system, substeps
 
+    def form(self, mode: str | None = None) -> str:  # noqa: ARG002
+        return "the plant's equations"
+
     def fit(self, train: Trajectories, validation: Trajectories | None = None) -> Self:
         self.check_data(train, validation)
         return self

@@ -23,7 +23,7 @@ from koopnet.models.fitting.ridges import choose_ridge, ridges_of
 from koopnet.models.fitting.scoring import choose_mode, scoring_windows
 from koopnet.models.fitting.stepwise import few_terms
 from koopnet.models.fitting.transitions import transitions, warn_if_unexcited
-from koopnet.models.ranges import extremes
+from koopnet.models.ranges import widened
 from koopnet.observables import Encoder, Observables, Polynomial, RandomFourier
 from koopnet.observables.base import check_size
 
@@ -94,7 +94,9 @@ class StructuredModel(Model):
         self.anchored, self._halving, self._now = anchored, False, signals.slices["now"].stop
         self._paired = self._now if anchored and self._now <= _MOST_PAIRED else 0
         self.register_buffer("pairs", self.K.new_zeros(self.motion.size, self._paired, self._paired))
-        self._free = torch.tensor([not anchored or kind in ("rate", "vector") for kind in self.motion.kinds])
+        self._free = torch.tensor(
+            [not anchored or kind not in ("position", "velocity", "quaternion") for kind in self.motion.kinds]
+        )
         if not self._free.any():
             raise ArgumentError(
                 "An anchored model needs a rate or a plain state to train. Leave anchored out."
@@ -173,7 +175,8 @@ class StructuredModel(Model):
                 terms = torch.cat([z[..., :linear], self._products(saturated)], -1)
                 change = self.motion.change(x[:, :-1], x[:, 1:], now.frame)
                 means.append((terms.mean(1), change[..., rows].mean(1)))
-            weights = few_terms(*map(torch.cat, zip(*means, strict=True)))
+            columns = (torch.cat(pieces).cpu().double().numpy() for pieces in zip(*means, strict=True))
+            weights = torch.from_numpy(few_terms(*columns)).to(law)
             law[:, :linear], self.pairs.flatten(1)[rows] = weights.tensor_split([linear], 1)
         return rows, law
 
@@ -182,9 +185,9 @@ class StructuredModel(Model):
         self.note_range(x, u)
         signals = self.motion.observe(self.motion.view(x, u))
         self.standardise.calibrate(signals)
-        self.bounds.copy_(_widened(self.standardise(signals), _MARGIN))
-        self.linear_bounds.copy_(_widened(self.standardise(signals), _LINEAR_MARGIN))
-        self.input_bounds.copy_(_widened(u, _LINEAR_MARGIN))
+        self.bounds.copy_(widened(self.standardise(signals), _MARGIN))
+        self.linear_bounds.copy_(widened(self.standardise(signals), _LINEAR_MARGIN))
+        self.input_bounds.copy_(widened(u, _LINEAR_MARGIN))
 
     def _least_squares(self, train: Trajectories) -> LeastSquares:
         problem = LeastSquares(len(self.names), self.motion.size)
@@ -202,8 +205,3 @@ class StructuredModel(Model):
                 yield
         finally:
             self._halving = False
-
-
-def _widened(rows: Tensor, margin: float) -> Tensor:
-    low, high = extremes(rows)
-    return torch.stack([low - margin * (high - low), high + margin * (high - low)])

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from koopnet.data import Trajectories, Windows
+from koopnet.data import History, Trajectories, Windows
 from koopnet.geometry import StateLayout
 from koopnet.models.base import Model
 from koopnet.models.intervals import error_quantiles
@@ -31,7 +31,7 @@ class RolloutLoss(nn.Module):
     def __init__(self, layout: StateLayout, reference: Tensor, robust: bool = False) -> None:
         super().__init__()
         self.layout, self.robust = layout, robust
-        plain = {part.name for part in layout.of_kind("vector")}
+        plain = {part.name for part in layout.of_kind("vector", "angle")}
         weights = []
         for name, moved in layout.differences(reference[:, 1:], reference[:, :1]).items():
             squares = moved.square().mean((0, 1))
@@ -61,6 +61,15 @@ def scoring_windows(
     if horizon is None:
         horizon = max(1, min(_DEFAULT_HORIZON, int(data.lengths.median()) - 1))
     return data.windows(horizon, max(1, horizon // 5), delays, most)
+
+
+def with_history(windows: Windows, steps: int | None = None) -> Windows:
+    """The windows whose history is known, for all or these many steps. If under half are, every window."""
+    earlier = windows.history.x[:, 0 if steps is None else windows.history.x.shape[1] - steps :, 0]
+    known = earlier.isfinite().all(1)
+    if 2 * known.sum() < len(known):
+        return windows
+    return Windows(windows.x[known], windows.u[known], History(*(past[known] for past in windows.history)))
 
 
 @torch.no_grad()

@@ -1,5 +1,6 @@
 """One-step pairs, as closed-form fits consume them: a chunk at a time, whatever the size of the data."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
 
@@ -138,8 +139,26 @@ class Excitation:
             )
 
 
+def warn_if_wrapped(data: Trajectories) -> None:
+    """Name the plain states that jump by a full turn, in radians or degrees, and otherwise move smoothly."""
+    layout = data.signature.layout
+    columns = layout.indices([part.name for part in layout.of_kind("vector")])
+    for x, _, paired in islice(_stretches(data, slice(None), 4 * _CHUNK), bool(columns)):
+        steps, wrapped = x[:, columns].diff(dim=0)[paired].abs(), []
+        for turn in (math.tau, 360.0):
+            jumps, smooth = ((steps - turn).abs() < turn / 8).sum(0), (steps < turn / 8).sum(0)
+            found = (jumps > 0) & (jumps + smooth == len(steps)) & (smooth > jumps)
+            wrapped += [f'"{layout.labels[columns[i]]}"' for i in found.nonzero()[:, 0]]
+        if wrapped:
+            warn(
+                f"The state {', '.join(wrapped)} jumps by a full turn, as an angle that wraps does, and "
+                'those jumps spoil the fit. Give it in radians, in a Part of the kind "angle".'
+            )
+
+
 def warn_if_unexcited(data: Trajectories) -> None:
-    """Name the states and inputs that never move."""
+    """Name the states and inputs that never move, and those that wrap unannounced."""
+    warn_if_wrapped(data)
     excitation = Excitation(data.signature)
     for x, u in samples(data):
         excitation.add(x, u)

@@ -17,6 +17,7 @@ from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Signature
 from koopnet.models.base import Lifted, Model
+from koopnet.models.delay_line import DelayLine
 from koopnet.models.families.koopman.rollout import linear_rollout
 from koopnet.models.fitting.conditioning import whitened
 from koopnet.models.fitting.least_squares import Chunk, LeastSquares
@@ -29,6 +30,7 @@ from koopnet.models.fitting.transitions import (
     require_transitions,
     samples,
     starts_on_both_sides,
+    warn_if_wrapped,
 )
 from koopnet.observables import Observables
 
@@ -47,7 +49,9 @@ class StateSpace(NamedTuple):
 class KoopmanModel(Model):
     """z⁺ = A z + B u, plus Σ u_i N_i z if bilinear, with x = C z.
 
-    The lifted state z is x followed by those observables that are not themselves components of x.
+    The lifted state z is x followed by those observables that are not themselves components of x. An angle
+    adds its sine and cosine, and z⁺ - z depends on it through observables alone. Rows of time delays are not
+    fitted: they are the exact shift.
 
     Args:
         signature: The state layout, input names and step.
@@ -74,6 +78,13 @@ class KoopmanModel(Model):
         runs = ([i for _, i in run] for _, run in groupby(enumerate(extra), lambda pair: pair[1] - pair[0]))
         self._extra = [slice(run[0], run[-1] + 1) for run in runs]
         self.names = (*self.layout.labels, *(observables.names[i] for i in extra))
+        self._periodic = [
+            (function, i)
+            for function in ("sin", "cos")
+            for i in self.layout.angles
+            if f"{function}({self.layout.labels[i]})" not in self.names
+        ]
+        self.names += tuple(f"{function}({self.layout.labels[i]})" for function, i in self._periodic)
         p, m = len(self.names), len(signature.inputs)
         self.K = nn.Parameter(torch.eye(p, p + m + bilinear * m * p, dtype=torch.float64))
 
@@ -119,7 +130,8 @@ class KoopmanModel(Model):
                 f"{type(self.observables).__name__} names {len(self.observables.names)} observables but "
                 f"returned shape {tuple(values.shape)} for states of shape {tuple(x.shape)}."
             )
-        return join([x, *(values[..., run] for run in self._extra)])
+        periodic = (getattr(torch, function)(x[..., i : i + 1]) for function, i in self._periodic)
+        return join([x, *(values[..., run] for run in self._extra), *periodic])
 
     def lifted(self) -> Lifted:
         return Lifted(self.A, self.B, self.N if self.bilinear else None, self.names)
@@ -133,6 +145,11 @@ class KoopmanModel(Model):
     def regressors(self, z: Tensor, u: Tensor) -> Tensor:
         """What `K` multiplies: (z, u), and then u ⊗ z if bilinear."""
         return join([z, u, outer(u, z)] if self.bilinear else [z, u])
+
+    def _fitted_regressors(self, z: Tensor, u: Tensor) -> Tensor:
+        """`regressors` for a fit of z⁺ - z, with the angles themselves set to zero."""
+        angles = self.layout.angles
+        return self.regressors(z.index_fill(-1, torch.tensor(angles, device=z.device), 0) if angles else z, u)
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
         z, rows = self.lift(x), self.K[: self.layout.size]
@@ -179,7 +196,7 @@ class KoopmanModel(Model):
             if len(unpaired) > count / 8:
                 z, u, following, unpaired = z[paired], u[paired], following[paired], unpaired[:0]
             # A row of zeros adds nothing, and costs less than closing up the rows around it.
-            regressors, increments = self.regressors(z, u), following - z
+            regressors, increments = self._fitted_regressors(z, u), following - z
             yield Chunk(regressors.index_fill_(0, unpaired, 0), increments.index_fill_(0, unpaired, 0), count)
 
     def _read(self, train: Trajectories | Iterable[Trajectories]) -> tuple[LeastSquares, int]:
@@ -187,6 +204,7 @@ class KoopmanModel(Model):
         processes, excitation, too_short = team(), Excitation(self.signature), 0
         first, shares = distribute(train, processes)
         self.check_data(first)
+        warn_if_wrapped(first)
         self.info, both_sides = {}, starts_on_both_sides(first)
         self.observables.calibrate(first.x.to(self._like))
         self.observables.load_state_dict(processes.agree(self.observables.state_dict()))
@@ -212,6 +230,12 @@ class KoopmanModel(Model):
     def set_increment(self, weights: Tensor) -> None:
         """Set `K` from a solution of `least_squares`."""
         self.K.copy_(weights + torch.eye(*weights.shape).to(weights))
+        if self.layout.of_kind("past"):
+            delays, (n, p) = DelayLine(self.signature), (self.layout.size, len(self.names))
+            identity = torch.eye(self.K.shape[1]).to(self.K)
+            x, u = identity[:, :n], identity[:, p : p + len(self.signature.inputs)]
+            taps = delays.shifted(delays.taps(x), delays.signals(x, u))
+            self.K[:n] = delays.joined(self.K[: delays.plant.layout.size].T, taps).T
 
     def fit(
         self,
@@ -248,3 +272,5 @@ class KoopmanModel(Model):
         self.check_data(train)
         with whitened(self, self.least_squares(train), torch.eye(*self.K.shape).to(self.K)):
             yield
+        if self.layout.of_kind("past"):
+            self.set_increment(self.K - torch.eye(*self.K.shape).to(self.K))

@@ -47,7 +47,9 @@ class OnlineFit:
     @torch.no_grad()
     def _rows(self, x: Tensor, u: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
         x, u, following = (value.to(self.model.K) for value in (x, u, following))
-        return self.model.regressors(self.model.lift(x), u).double(), self.model.lift(following).double()
+        z = self.model.lift(x)
+        errors = self.model.lift(following) - self.model.regressors(z, u) @ self.model.K.T
+        return self.model._fitted_regressors(z, u).double(), errors.double()
 
     @torch.no_grad()
     def update(self, x: Array, u: Array, following: Array) -> None:
@@ -67,11 +69,11 @@ class OnlineFit:
                 f"x, u and following need as many rows each; got {[tuple(r.shape) for r in rows]}."
             )
         x = x * layout.signs(x)
-        regressors, targets = self._rows(x, u, following * layout.signs(following, x))
+        regressors, errors = self._rows(x, u, layout.continuous(torch.stack([x, following], 1))[:, 1])
         weighted = regressors * self.forgetting ** torch.arange(len(x) - 1, -1, -1).to(regressors)[:, None]
         gram = self.forgetting ** len(x) * self._gram + weighted.T @ regressors
         factor, failed = torch.linalg.cholesky_ex(gram + self._floor)
-        change = (targets - regressors @ model.K.double().T).T @ torch.cholesky_solve(weighted.T, factor).T
+        change = errors.T @ torch.cholesky_solve(weighted.T, factor).T
         if failed or not change.isfinite().all():
             raise ArgumentError(
                 "This transition is too far outside the training data to learn from, and the model is "

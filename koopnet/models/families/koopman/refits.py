@@ -65,8 +65,8 @@ def _debias(model: KoopmanModel, train: Trajectories) -> None:
         before, now, after = model.lift((x * model.layout.signs(x[:, 1:2])).to(model.K)).unbind(1)
         earlier, held = u.to(model.K).unbind(1)
         return (
-            torch.cat([model.regressors(before, held), earlier], -1),
-            model.regressors(now, held),
+            torch.cat([model._fitted_regressors(before, held), earlier], -1),
+            model._fitted_regressors(now, held),
             after - now,
         )
 
@@ -89,6 +89,8 @@ def bound_radius(model: Fitted, train: Trajectories, radius: float = 1.0) -> Fit
     It bounds the unforced, lifted-once prediction. A radius below 1 also makes a constant observable decay.
     """
     check_positive(radius, "radius")
+    if model.layout.angles:
+        raise ArgumentError("bound_radius would make a step depend on an angle's turns. Use a larger ridge.")
     _bound(require_koopman(model, "bound_radius"), inner_data(model, train), radius)
     return _changed(model, "radius", radius)
 
