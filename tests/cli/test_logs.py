@@ -53,7 +53,7 @@ def run(tmp_path_factory):
 def test_fit_finds_the_delay_and_saves_every_model(run):
     metrics = json.loads((run / "metrics.json").read_text())
     relative = {name: own["test"][own["mode"]]["relative"] for name, own in metrics["models"].items()}
-    assert set(relative) == {"structured", "learned", "nn", "edmd", "lti", "hold"}
+    assert set(relative) == {"sparse", "structured", "learned", "nn", "edmd", "lti", "hold"}
     assert relative[metrics["best"]] < 0.2 * relative["lti"]
     assert koopnet.load(run / "koopman.safetensors").delays == 1
     assert sum(metrics["steps"].values()) == 1499

@@ -81,10 +81,14 @@ class LogFit(Experiment):
             _check_apart(log.trajectories, sets["test"].trajectories)
         train = sets["train"].trajectories
         rates = CausalRates.fit(train) if CausalRates.applies_to(train.signature) else None
-        preparation = Preparation(
-            self.read, glitch_bounds(_joined(train, sets["validation"].trajectories)), rates, horizon
-        )
-        sets = {name: preparation.applied(own) for name, own in sets.items()}
+        seen = Trajectories.from_episodes(train.signature, [*train, *sets["validation"].trajectories])
+        preparation = held_out = Preparation(self.read, glitch_bounds(seen), rates, horizon)
+        if not self.test:  # a glitch may lie in a test block alone, on which nothing may be chosen
+            held_out = replace(preparation, glitches=glitch_bounds(seen, precaution=True))
+        sets = {
+            name: (held_out if name in ("test", "whole") else preparation).applied(own)
+            for name, own in sets.items()
+        }
         sets["test"].trajectories.starts(horizon)  # refuses now what would be refused after the training
         return sets, preparation
 
@@ -125,10 +129,6 @@ class LogFit(Experiment):
             records = [sets["test"], whole] if self.test else [whole]
             warn_of_runaway(models[best], records, train, "To simulate whole records, fit with --free-run.")
         return {**metrics, "steps": steps, "search": search.tried}
-
-
-def _joined(first: Trajectories, second: Trajectories) -> Trajectories:
-    return Trajectories.from_episodes(first.signature, [*first, *second])
 
 
 def _check_apart(fitted: Trajectories, test: Trajectories) -> None:

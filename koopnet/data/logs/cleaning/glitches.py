@@ -15,10 +15,11 @@ Bounds = dict[str, list[float]]
 """By input, the lowest and highest value that is believed."""
 
 
-def glitch_bounds(data: Trajectories) -> Bounds:
+def glitch_bounds(data: Trajectories, precaution: bool = False) -> Bounds:
     """Bounds for the inputs that have glitches: values three times their usual range beyond it.
 
     A true impulse looks alike. So they count only if a linear model explains the steps better without them.
+    As a `precaution`, inputs that have no such values get bounds too.
     """
     rows = data.starts(1)
     bounds: dict[str, list[float]] = {}
@@ -28,6 +29,8 @@ def glitch_bounds(data: Trajectories) -> Bounds:
         own = {name: [low - _WILD * (high - low), high + _WILD * (high - low)]}
         if high > low and (values.min() < own[name][0] or values.max() > own[name][1]):
             bounds |= own if _misfit(mended(data, own)[0], rows) < _misfit(data, rows) else {}
+        elif high > low and precaution:
+            bounds |= own
     return bounds
 
 
