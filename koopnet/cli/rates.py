@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from koopnet.cli._log_options import add_log_options, log_options
+from koopnet.cli._log_options import ATTITUDE_ROLES, add_log_options, log_options
 from koopnet.errors import ArgumentError, OutputError
 
 
@@ -31,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--modes", type=int, metavar="N", help="the number of cosines on the longest segment"
     )
     smoothing.add_argument("--max-gap", metavar="SECONDS", help="the longest step to smooth across")
-    add_log_options(parser, roles=("quaternion", "euler", "rate"), resampling=False)
+    add_log_options(parser, roles=(*ATTITUDE_ROLES, "rate"), resampling=False)
     parser.epilog = (
         "wx, wy and wz are in rad/s in the body frame, and empty where unknown. A --rate is only compared "
         "with them. Each estimate uses later rows too."
@@ -41,19 +41,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(arguments: argparse.Namespace) -> None:
     from koopnet._files import write_atomically
     from koopnet.data import LogSettings, read_samples
+    from koopnet.data.logs.reading import check_samples
     from koopnet.estimation.recordings import COLUMNS, rate_recordings, write_rates
 
-    options = log_options(arguments)
+    options = {**dict.fromkeys(("position", "velocity", "state", "input"), "none"), **log_options(arguments)}
     if arguments.direction:
-        if arguments.quaternion or arguments.euler:
+        if any(role in options for role in ATTITUDE_ROLES):
             raise ArgumentError("--direction stands in for the attitude. Name only one of the two.")
-        options["state"] = ",".join(arguments.direction)
+        options |= {"state": ",".join(arguments.direction), "quaternion": "none"}
     out = Path(arguments.out)
     plot = None if arguments.no_plot else Path(arguments.plot or f"{out.parent / out.stem}.png")
     _check_outputs(Path(arguments.log), out, plot, arguments.overwrite, ",".join(COLUMNS).encode())
 
-    settings = LogSettings(**options)
+    settings = LogSettings(**options, keep_ground=True)
     recordings = read_samples(arguments.log, settings)
+    check_samples(recordings, settings)
     results = rate_recordings(recordings, arguments.alpha, arguments.modes, arguments.order, settings.max_gap)
     print(recordings[0].report)
     write_rates(out, results)

@@ -3,13 +3,14 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from koopnet._files import PathLike
 from koopnet.data import Samples, write_csv
 from koopnet.data.logs.cleaning.ordering import ordered_rows
+from koopnet.data.segments import gaps
 from koopnet.errors import DataError
 from koopnet.estimation._samples import UNKNOWN, NoSegmentError
 from koopnet.estimation.attitude import rates_from_attitude
@@ -49,7 +50,7 @@ def rate_recordings(
     Each stretch with a clock of its own is fitted by itself. What was done is added to the report.
     """
     results, report, segments = [], recordings[0].report, 0
-    for samples in recordings:
+    for samples in map(_own_rows, recordings):
         values = _measurements(samples)
         estimator = rates_from_direction if values.ndim == 3 else rates_from_attitude
         (omega, std), segment = np.full((2, len(values), 3), np.nan), np.full(len(values), -1)
@@ -97,6 +98,20 @@ def write_rates(path: PathLike, results: Sequence[RatedRows]) -> None:
         names.append("recording")
         columns.append(np.repeat([r.samples.name for r in results], [len(r.segment) for r in results]))
     write_csv(path, names, columns)
+
+
+def _own_rows(samples: Samples) -> Samples:
+    """The rows of the table that holds the measurements, with a gyro from another table brought to them."""
+    rows = samples.logged.get("state", samples.logged.get("attitude"))
+    if rows is None:
+        return samples
+    if (rate := samples.values.get("rate")) is not None and (known := ~np.isnan(rate).any(-1)).sum() > 1:
+        t = samples.t[known]
+        rate = np.stack([np.interp(samples.t, t, axis, np.nan, np.nan) for axis in rate[known].T], -1)
+        after = np.searchsorted(t, samples.t).clip(1, len(t) - 1)
+        rate[gaps(t, float(np.median(np.diff(t))))[after - 1] & ~known] = np.nan
+        samples = replace(samples, values={**samples.values, "rate": rate})
+    return samples.select(rows)
 
 
 def _measurements(samples: Samples) -> np.ndarray:

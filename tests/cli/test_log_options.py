@@ -21,7 +21,11 @@ def test_every_setting_has_a_flag_and_survives_json():
         "--attitude-direction reference-to-body --rate-frame reference --max-gap 2 --part run[0:3] "
         "--columns t,... --missing=-999 --encoding cp1252 --decimal comma --date-order dmy"
     )
-    assert {*flags, *parse("--quaternion q --sample-rate 10")} == set(LogSettings.model_fields)
+    others = parse(
+        "--quaternion q --sample-rate 10 --rotation-matrix R --rotation-vector r --angle a --disturbance d "
+        "--where I=0 --time-range 1..2 --keep-ground --body-frame BUS"
+    )
+    assert {*flags, *others} == set(LogSettings.model_fields)
     settings = LogSettings(**flags)
     assert (settings.state, settings.euler_axes, settings.dt) == (("s", "f(1,2)"), "ZXZ", 0.1)
     assert settings.units == {"rate": "deg/s", "euler": "deg"}

@@ -1,3 +1,5 @@
+import runpy
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -55,3 +57,9 @@ def read():
         return read_logs(paths, LogSettings(**settings), signature, forecast)
 
     return read
+
+
+@pytest.fixture(scope="session")
+def writers():
+    """The functions of writers.py, which save one flight in each format."""
+    return SimpleNamespace(**runpy.run_path(str(Path(__file__).with_name("writers.py"))))

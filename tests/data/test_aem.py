@@ -24,8 +24,8 @@ def message(version, *segments):
     return f"CCSDS_AEM_VERS = {version}\nORIGINATOR = TEST\n{''.join(segments)}"
 
 
-def check(path, truth, with_rate):
-    (samples,) = read_samples(path, LogSettings())
+def check(path, truth, with_rate, **settings):
+    (samples,) = read_samples(path, LogSettings(**settings))
     found = Rotation.from_quat(samples.values["attitude"], scalar_first=True)
     assert (found.inv() * truth.attitude).magnitude().max() < 1e-12
     assert samples.t.tolist() == T.tolist()
@@ -105,3 +105,30 @@ def test_what_the_standard_leaves_unsaid_is_refused(write, read, motion):
     for cause, text in cases.items():
         with pytest.raises(DataError, match=cause):
             read(write(text))
+
+
+@pytest.mark.parametrize("body", ["PROBA3_OSC", "MRO_SPACECRAFT", "B"])
+@pytest.mark.parametrize("reference", ["EME2000", "ICRF3", "LVLH", "ITRF-93", "MARS_INERTIAL"])
+def test_a_body_frame_is_known_under_a_missions_own_name(write, motion, body, reference):
+    truth = motion(T)
+    for frames, attitude in (((reference, body), truth.attitude), ((body, reference), truth.attitude.inv())):
+        path = write(message("2.0", segment(attitude.as_quat(), frames, ATTITUDE_TYPE="QUATERNION")))
+        check(path, truth, False)
+    check(path, truth, False, attitude_direction="reference-to-body")
+
+
+def test_two_unknown_frames_need_the_flag(write, read, motion):
+    rows = motion(T).attitude.inv().as_quat()
+    path = write(message("2.0", segment(rows, ("ALPHA", "BETA"), ATTITUDE_TYPE="QUATERNION")))
+    with pytest.raises(DataError, match="--body-frame"):
+        read(path)
+    check(path, motion(T), False, body_frame="alpha")
+
+
+def test_version_1_rates_join_the_attitude_on_a_missions_elapsed_time(write, motion):
+    truth, keys = (
+        motion(T),
+        {"ATTITUDE_TYPE": "QUATERNION/RATE", "QUATERNION_TYPE": "FIRST", "ATTITUDE_DIR": "A2B"},
+    )
+    text = message("1.0", segment(np.c_[truth.q, np.degrees(truth.rate)], TIME_SYSTEM="MET", **keys))
+    check(write(text.replace("2024-060", "0000-000")), truth, True, rate="rate1,rate2,rate3")

@@ -176,7 +176,7 @@ OVERSIZED = {
     "a huge cell": (MAT_HEADER + matrix(1, (10**9, 1)), "limit .* variables"),
     "deep cells": (MAT_HEADER + nested(200), "limit .* nesting"),
     "a huge version 4 array": (struct.pack("<5i", 0, 10**5, 10**5, 0, 2) + b"a\0", "damaged"),
-    "version 7.3": (MAT_HEADER[:124] + b"\0\2IM", "-v7"),
+    "version 7.3": (MAT_HEADER[:124] + b"\0\2IM", "damaged HDF5"),
     "a huge npy": (npz_declaring((10**6, 10**6)), "limit .* values"),
     "a hollow npy": (npz_declaring((10**8,)), "damaged"),
     "many columns": (b"1," * 30_000, "limit .* columns"),

@@ -120,7 +120,7 @@ def test_an_input_logged_only_when_it_changes_is_held_up_to_max_gap(write, read)
 
 def test_vehicles_that_share_their_times_need_the_episode_column(write, read):
     path = write("t,id,x\n" + "".join(f"{k // 2},{'ba'[k % 2]},{k}\n" for k in range(12)))
-    with pytest.raises(DataError, match="repeat a time.*--episode"):
+    with pytest.raises(DataError, match="take turns.*--episode id"):
         read(path, state="x")
     episodes = [x[:, 0].tolist() for x, _ in read(path, state="x", episode="id").trajectories]
     assert episodes == [[0, 2, 4, 6, 8, 10], [1, 3, 5, 7, 9, 11]]

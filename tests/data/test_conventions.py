@@ -40,8 +40,8 @@ def test_rates_that_no_convention_explains_are_warned_of(write, read, flight):
         read(write(HEADER, flight.t, flight.q, flight.rate[:, [1, 2, 0]]), **ROLES)
 
 
-def test_times_in_milliseconds_taken_as_seconds_are_warned_of(write, read, flight):
-    with pytest.warns(KoopnetWarning, match="time=ms"):
+def test_times_in_milliseconds_taken_as_seconds_are_refused(write, read, flight):
+    with pytest.raises(DataError, match="time=ms"):
         read(write(HEADER, np.arange(60) * 100, flight.q, flight.rate), **ROLES)
 
 

@@ -176,7 +176,7 @@ REFUSALS = [
     (table("t,a (°),b,u").encode("cp1252"), {}, "--encoding"),
     (table(), {"units": "rate=deg/s"}, '--units names "rate"'),
     (table(), {"input": "a"}, "named twice"),
-    (table(), {"part": "train"}, "Only MAT, NPZ and AEM"),
+    (table(), {"part": "train"}, "no variables, sheets, topics"),
     (table("t,a,b,time"), {}, "several columns that may be its times"),
     (table("t,a (V),b,u"), {"state": (), "position": "a"}, '"V", which is no unit of position'),
     (table("k,a,b,u"), {"state": (), "rate": "a,b,u"}, "--sample-rate"),

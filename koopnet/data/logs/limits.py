@@ -1,5 +1,7 @@
 """The largest logs that are read. Each size is checked before memory is set aside for it."""
 
+from collections import Counter
+
 from koopnet.errors import DataError
 
 LIMITS = {
@@ -13,6 +15,24 @@ LIMITS = {
     "levels of nesting": 16,
     "files": 10_000,
 }
+
+
+def beyond_limit(things: str, what: str) -> str:
+    """A sentence for the hint of a table, on what was passed over for its size."""
+    return f" {things} beyond the limit of {LIMITS[what]:,} {what} are not read."
+
+
+class Budget:
+    """What has been unpacked from one file so far."""
+
+    def __init__(self, source: object) -> None:
+        self.source = source
+        self.spent: Counter[str] = Counter()
+
+    def spend(self, amount: int, what: str) -> None:
+        """Count more of `what`, and refuse the file if that passes the limit."""
+        self.spent[what] += amount
+        check_limit(self.source, self.spent[what], what)
 
 
 def check_limit(source: object, amount: float, what: str) -> None:

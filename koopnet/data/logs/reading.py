@@ -1,6 +1,7 @@
 """Logs as trajectories: read, cleaned, resampled and checked."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +11,12 @@ from koopnet.data.logs.cleaning.channels import Channel, channels_of, mark_break
 from koopnet.data.logs.cleaning.consistency import check_conventions
 from koopnet.data.logs.cleaning.ordering import ordered_rows, usual_step
 from koopnet.data.logs.cleaning.resampling import episodes_of, slowest_state
-from koopnet.data.logs.formats.files import find_tables
+from koopnet.data.logs.formats.files import open_tables
 from koopnet.data.logs.limits import check_limit
 from koopnet.data.logs.parsing.joining import join_recordings
 from koopnet.data.logs.parsing.samples import Samples, samples_of
 from koopnet.data.logs.report import Report
-from koopnet.data.logs.settings import LogSettings
+from koopnet.data.logs.settings import ATTITUDE_ROLES, NONE, LogSettings
 from koopnet.data.trajectories import Trajectories
 from koopnet.errors import DataError
 from koopnet.geometry import Part, Signature, StateLayout
@@ -28,6 +29,13 @@ _KINDS = {
     "angle": "angle",
     "state": "vector",
 }
+
+_Stretch = tuple[Samples, np.ndarray, list[Channel]]
+"""Rows of a recording that have a clock of their own: their times, and their channels."""
+
+
+class _NothingLeftError(DataError):
+    """Cleaning left no episode."""
 
 
 @dataclass(frozen=True)
@@ -61,8 +69,16 @@ class Log:
 def read_samples(paths: PathLike | Iterable[PathLike], settings: LogSettings) -> list[Samples]:
     """The recordings in files or folders: each file, episode or segment, or each set of joined exports."""
     report = Report()
-    parsed = join_recordings(find_tables(paths, settings, report), settings, report)
-    return [samples_of(recording, settings, report) for recording in parsed]
+    with open_tables(paths, settings, report) as tables:
+        recordings = [
+            samples_of(each, settings, report) for each in join_recordings(tables, settings, report)
+        ]
+    if not any(len(samples.t) for samples in recordings):
+        raise DataError(
+            f"No row of {recordings[0].name} lies in --time-range {settings.time_range}, whose numbers are "
+            "seconds after the first row. `koopnet inspect` shows how long the log is."
+        )
+    return [samples for samples in recordings if len(samples.t)]
 
 
 def read_logs(
@@ -80,17 +96,61 @@ def read_logs(
         forecast: Keep a state that stands alone, and the inputs after an episode's last state.
     """
     if signature is not None:
-        settings = settings.model_copy(update={"dt": signature.dt})
-    recordings = read_samples(paths, settings)
-    report = recordings[0].report
+        settings = settings.model_copy(update={"dt": signature.dt, **_roles_left_out(signature, settings)})
+    return clean_samples(read_samples(paths, settings), settings, signature, forecast)
+
+
+def clean_samples(
+    recordings: Sequence[Samples],
+    settings: LogSettings,
+    signature: Signature | None = None,
+    forecast: bool = False,
+) -> Log:
+    """What `read_logs` gives, from what `read_samples` does."""
     if not forecast and all(len(samples.t) < 2 for samples in recordings):
         raise DataError(f"{recordings[0].name} has a single row, and motion needs two. Give a longer log.")
-    stretches = [
+    return _cleaned(recordings, _stretches(recordings), settings, signature, forecast)
+
+
+def check_samples(recordings: Sequence[Samples], settings: LogSettings) -> None:
+    """Make the checks of `read_logs` on recordings that are used row for row. Their report is unchanged."""
+    aside = Report()
+    recordings = [replace(samples, report=aside) for samples in recordings]
+    stretches = _stretches(recordings)
+    if {"attitude", "rate"} <= recordings[0].values.keys():
+        with suppress(_NothingLeftError):
+            _cleaned(recordings, stretches, settings, None, False)
+
+
+def _roles_left_out(signature: Signature, settings: LogSettings) -> dict[str, tuple[str, ...]]:
+    """The roles that a model does not have, so that no format fills them."""
+    kinds = {part.kind for part in signature.layout.parts} | ({"input"} if signature.inputs else set())
+    roles = {
+        role: _KINDS.get(role, role)
+        for role in ("position", "quaternion", "velocity", "rate", "state", "input")
+    }
+    if any(getattr(settings, role) for role in ATTITUDE_ROLES):
+        del roles["quaternion"]
+    return {role: NONE for role, kind in roles.items() if kind not in kinds and not getattr(settings, role)}
+
+
+def _stretches(recordings: Sequence[Samples]) -> list[_Stretch]:
+    return [
         (samples, samples.t[rows], channels)
         for samples in recordings
         for rows in ordered_rows(samples)
         if (channels := channels_of(samples, rows))
     ]
+
+
+def _cleaned(
+    recordings: Sequence[Samples],
+    stretches: Sequence[_Stretch],
+    settings: LogSettings,
+    signature: Signature | None,
+    forecast: bool,
+) -> Log:
+    report = recordings[0].report
     dt = settings.dt or _step([channels for *_, channels in stretches], report)
     own = _signature(recordings, settings, dt)
     if signature is not None:
@@ -117,7 +177,7 @@ def read_logs(
 
 
 def _nothing_left(report: Report) -> DataError:
-    return DataError(
+    return _NothingLeftError(
         "No two samples in a row have every column. Check the columns and the times, or bridge longer gaps "
         f"with --max-gap.\n{report}".strip()
     )
@@ -146,15 +206,15 @@ def _assign_missing_steps(
 
 
 def _signature(recordings: Sequence[Samples], settings: LogSettings, dt: float) -> Signature:
-    first = recordings[0]
+    first, keys = recordings[0], [key for key in recordings[0].units if key != "episode"]
     for other in recordings[1:]:
-        for key, own in first.units.items():
-            if len(own) != len(other.units[key]):
+        for key in keys:
+            if len(own := first.units[key]) != len(other.units[key]):
                 raise DataError(
                     f"The {key} has {len(own)} columns in {first.name} and {len(other.units[key])} in "
                     f"{other.name}. Name the columns one by one."
                 )
-    units = {key: _common_units(recordings, key) for key in first.units}
+    units = {key: _common_units(recordings, key) for key in keys}
     parts = []
     for key in (key for key in _KINDS if key in first.values):
         labels = first.labels[key] or Part(key, _KINDS[key]).labels[: len(units[key])]
@@ -168,7 +228,7 @@ def _signature(recordings: Sequence[Samples], settings: LogSettings, dt: float) 
     inputs = (*first.labels.get("input", ()), *disturbances)
     names = [label for part in parts for label in part.labels] + list(inputs)
     for index, part in enumerate(parts):
-        if not first.labels[part.name] and any(names.count(label) > 1 for label in part.labels):
+        if part.kind not in ("vector", "angle") and any(names.count(label) > 1 for label in part.labels):
             parts[index] = replace(part, labels=[f"{part.name}_{label}" for label in part.labels])
     return Signature(StateLayout(parts), inputs, dt, disturbances)
 

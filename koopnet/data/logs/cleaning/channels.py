@@ -94,6 +94,7 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
             repeats, conflicts = max(repeats, int((~keep).sum()) - differ), max(conflicts, differ)
             if key == "attitude" and keep.sum() > 1:
                 keep[keep] = ~_frozen(samples, rows[known][keep])
+            _refuse_bunches(samples, np.diff(times[keep]))
             step = usual_step(np.diff(times[keep]))
             role, breaks = "input" if key in INPUT_ROLES else key, np.zeros(keep.sum() - 1, bool)
             found.append(Channel(role, samples.labels[key][columns], times[keep], block[keep], step, breaks))
@@ -112,6 +113,17 @@ def _conflicts(samples: Samples, values: np.ndarray, keep: np.ndarray) -> int:
             "vehicles, name the column that tells them apart with --episode."
         )
     return count
+
+
+def _refuse_bunches(samples: Samples, steps: np.ndarray) -> None:
+    """Refuse rows that come in twos or threes at nearly one time."""
+    if len(steps) > 20 and np.quantile(steps, 0.45) < np.quantile(steps, 0.8) / 20:
+        raise DataError(
+            f"In {samples.name}, rows come in bunches, {np.quantile(steps, 0.25):.3g} s apart within one and "
+            f"{np.quantile(steps, 0.9):.3g} s between them. If several sensors take turns, keep one with "
+            "--where COLUMN=VALUE or name that column with --episode; if the times are those of arrival, "
+            "pass --sample-rate in place of --time."
+        )
 
 
 def _frozen(samples: Samples, rows: np.ndarray) -> np.ndarray:
@@ -157,7 +169,7 @@ def mark_breaks(channels: list[Channel], samples: Samples, dt: float, max_gap: f
             wrapping.check_radians(values, channel.labels, samples.name)
             found, what = jumps.of_angles(t, values), "jumps of an angle"
         elif channel.key == "state":
-            found = wrapping.rare_wraps(values, channel.labels, samples.name)
+            found = wrapping.rare_wraps(values, channel.labels, samples.name, samples.report)
             what = "places where a state wraps round; --angle reads across them"
         else:
             continue

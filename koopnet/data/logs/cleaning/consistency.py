@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -37,7 +38,7 @@ def check_conventions(
     """
     parts, dt = data.signature.layout.slices, data.signature.dt
     if "attitude" in parts and "rate" in parts:
-        x = _windows(data, lambda x: _turn(x["attitude"]), 0.2)
+        x = _windows(data, "rate", lambda x: _turn(x["attitude"]), 0.2)
         if x and _is_aliased(x, dt):
             report.warn(
                 f"The body makes over half a turn in a step of {dt:g} s, so an attitude between two samples, "
@@ -46,7 +47,7 @@ def check_conventions(
         elif x and (verdict := _disagreement(_rate_guesses(x, dt, names, settings), _LEAST_TURN, "rate")):
             report.warn(f"The attitude and the rates disagree: {verdict}")
     if "position" in parts and "velocity" in parts:
-        x = _windows(data, lambda x: x["position"][:, -1] - x["position"][:, 0], math.inf)
+        x = _windows(data, "velocity", lambda x: x["position"][:, -1] - x["position"][:, 0], math.inf)
         if x and x["position"].shape == x["velocity"].shape:
             guesses = list(_velocity_guesses(x, dt, settings))
             if guesses and (verdict := _disagreement(iter(guesses), _LEAST_MOVE, "velocity")):
@@ -54,14 +55,24 @@ def check_conventions(
 
 
 def _windows(
-    data: Trajectories, change: Callable[[dict[str, Tensor]], Tensor], enough: float
+    data: Trajectories, rate: str, change: Callable[[dict[str, Tensor]], Tensor], enough: float
 ) -> dict[str, Tensor] | None:
-    """Windows just long enough for the motion in them to stand above noise, by part."""
-    x = None
+    """Windows just long enough for the motion in them to stand above noise, by part.
+
+    Where the `rate` shows rest for most of a log, they are taken from the time in motion.
+    """
+    x, speed = None, data.signature.layout.split(data.x)[rate].norm(dim=-1).numpy()
+    moving = torch.from_numpy(speed > 0.1 * np.quantile(speed, 0.995))
     for horizon in (1, 2, 4, 8, 16):
         if (data.lengths - horizon).clamp(min=0).sum() < 8:
             break
-        x = data.signature.layout.split(data.windows(horizon, most=_WINDOWS).x)
+        starts = data.starts(horizon)
+        active = starts[moving[starts] & moving[starts + horizon]]
+        starts = active if 8 <= len(active) < len(starts) / 3 else starts
+        starts = starts[
+            torch.linspace(0, len(starts) - 1, min(len(starts), _WINDOWS), dtype=torch.float64).round().long()
+        ]
+        x = data.signature.layout.split(data.cut(starts, horizon).x)
         if change(x).norm(dim=-1).quantile(0.75) > enough:
             break
     return x

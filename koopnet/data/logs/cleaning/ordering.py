@@ -33,7 +33,20 @@ def ordered_rows(samples: Samples) -> list[np.ndarray]:
         episodes = samples.values["episode"][rows, 0]
         order = np.argsort(episodes, kind="stable")
         groups = np.split(rows[order], np.flatnonzero(np.diff(episodes[order])) + 1)
-    return [stretch for group in groups for stretch in _stretches(group, samples)]
+    stretches = [stretch for group in groups for stretch in _stretches(group, samples)]
+    if samples.flights is None:
+        return stretches
+    flights = [
+        each[(a <= samples.t[each]) & (samples.t[each] < b)] for each in stretches for a, b in samples.flights
+    ]
+    flights = [each for each in flights if len(each)]
+    ground = sum(np.ptp(samples.t[each]) for each in stretches) - sum(
+        np.ptp(samples.t[each]) for each in flights
+    )
+    samples.report.add(
+        samples.name, "Left out {n} s on the ground, which --keep-ground keeps", math.ceil(ground)
+    )
+    return flights
 
 
 def _stretches(rows: np.ndarray, samples: Samples) -> list[np.ndarray]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from koopnet.data.logs.report import Report
 from koopnet.errors import DataError
 
 _TURN = 2 * math.pi
@@ -41,13 +42,18 @@ def period_of(column: np.ndarray) -> float | None:
     return min(misfits, key=misfits.__getitem__, default=None)
 
 
+def unit_of_period(period: float) -> str:
+    """The unit in which a turn is this long, or "" for radians."""
+    return {_TURN: "", 360.0: "deg"}.get(period, f"{period:.0f}/rev")
+
+
 def angle_flags(name: str, period: float) -> str:
     """The flags that read a column as an angle."""
-    unit = {_TURN: "", 360.0: "deg"}.get(period, f"{period:.0f}/rev")
+    unit = unit_of_period(period)
     return f"--angle {name}" + (unit and f" --units {name}={unit}")
 
 
-def rare_wraps(values: np.ndarray, labels: Sequence[str], source: str) -> np.ndarray:
+def rare_wraps(values: np.ndarray, labels: Sequence[str], source: str, report: Report) -> np.ndarray:
     """Marks the steps (N - 1,) at which plain states (N, k) wrap. Frequent wraps are refused."""
     found = np.zeros(len(values) - 1, bool)
     for column, label in zip(values.T, labels, strict=True):
@@ -57,6 +63,12 @@ def rare_wraps(values: np.ndarray, labels: Sequence[str], source: str) -> np.nda
                 raise DataError(
                     f'In {source}, "{label}" wraps round {wraps.sum()} times, at a period of {period:.6g}. '
                     f"Take it out of --state, and pass {angle_flags(label, period)}."
+                )
+            if period not in (_TURN, 360.0):
+                report.warn(
+                    f'In {source}, "{label}" is a counter that wraps at {period:.0f}, and episodes end '
+                    "there. If "
+                    f"that is a full turn, pass {angle_flags(label, period)} in place of --state."
                 )
             found |= wraps
     return found

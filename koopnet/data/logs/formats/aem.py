@@ -1,4 +1,4 @@
-"""CCSDS attitude ephemeris messages (504.0-B, versions 1 and 2) in their KVN form.
+"""CCSDS attitude ephemeris messages (504.0-B, versions 1 and 2) in their KVN and XML forms.
 
 Each segment becomes a table with the columns time, qw, qx, qy, qz (body to reference) and, where the
 segment fixes them, wx, wy, wz (in the body frame).
@@ -8,14 +8,16 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 import torch
 
-from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.formats.table import Column, Role, Table
+from koopnet.data.logs.formats.text import Lines
 from koopnet.data.logs.limits import check_limit
-from koopnet.data.logs.notation.euler_angles import from_euler, rate_from_euler
-from koopnet.data.logs.settings import axis_sequence
+from koopnet.data.logs.notation.rotations import from_euler, rate_from_euler
+from koopnet.data.logs.settings import LogSettings, axis_sequence
 from koopnet.errors import DataError
 from koopnet.geometry import quaternion
 
@@ -32,6 +34,12 @@ _VALUES = {
 _ON_BOARD = re.compile(
     r"(SC_BODY|ACC|ACTUATOR|AST|CSS|DSS|ESA|GYRO|IMU|INSTRUMENT|MTA|RW|SA|SENSOR|STARTRACKER|TAM)"
     r"(_\w+)?"
+)
+_BODY = re.compile(r"BODY|(^|[_ -])(SC|S/C|SAT|SPACECRAFT|BUS)($|[_ \d-])")
+_EXTERNAL = re.compile(
+    r"(EME|J|B|MEME|ECLIPJ?)\d+|[IG][CT]R[FS].*|[MT]O[DE].*|TEME.*|GTOD.*|GRC|TDR|EFG|PEF|[CT]IRS|MCI|ECI|ECE?F"
+    r"|WGS.*|[LV]VLH.*|(RTN|QSW|RSW|RIC|TNW|NTW|VNC|NSW|SEZ|NED|ENU|PQW|EQW)(_.*)?|(MOON|IAU)_.*"
+    r"|.*(INERTIAL|ORBIT|EARTH|ECLIPTIC).*"
 )
 _NEXT = {"": "META_START", "META_START": "META_STOP", "META_STOP": "DATA_START", "DATA_START": "DATA_STOP"}
 _Q, _W = ("qw", "qx", "qy", "qz"), ("wx", "wy", "wz")
@@ -68,22 +76,30 @@ def is_aem(path: Path, lines: Sequence[str]) -> bool:
     return False
 
 
-def read_aem(path: Path, lines: Sequence[str]) -> list[Table]:
+def read_aem(path: Path, lines: Lines, settings: LogSettings) -> list[Table]:
     """A table for each segment of a quaternion or Euler type, with its number from 1 as its part."""
-    segments = list(_segments(path, lines))
+    return _tables(path, list(_segments(path, lines)), settings)
+
+
+def read_aem_xml(path: Path, lines: Lines, settings: LogSettings) -> list[Table]:
+    """The same for the XML form, alone or within a combined message."""
+    return _tables(path, list(_xml_segments(path, lines)), settings)
+
+
+def _tables(path: Path, segments: Sequence[_Segment], settings: LogSettings) -> list[Table]:
     spins = [segment for segment in segments if segment.value("ATTITUDE_TYPE").startswith("SPIN")]
     if len(spins) == len(segments):
         raise DataError(
             f"{path} has ATTITUDE_TYPE = {spins[0].value('ATTITUDE_TYPE'):.40}, and spin types are not read. "
             "Export the attitude as QUATERNION or EULER_ANGLE."
         )
-    tables = [_table(s) for s in segments if not s.value("ATTITUDE_TYPE").startswith("SPIN")]
+    tables = [_table(s, settings) for s in segments if not s.value("ATTITUDE_TYPE").startswith("SPIN")]
     for spin in spins:
         tables[0].remarks[f"Skipped segment {spin.number}: {spin.value('ATTITUDE_TYPE'):.40} is not read"] = 1
     return tables
 
 
-def _segments(path: Path, lines: Sequence[str]) -> Iterator[_Segment]:
+def _segments(path: Path, lines: Lines) -> Iterator[_Segment]:
     header: dict[str, str] = {}
     segment, place = _Segment(path, 0, header), ""
     for number, line in enumerate((line.strip().upper() for line in lines), 1):
@@ -111,6 +127,71 @@ def _segments(path: Path, lines: Sequence[str]) -> Iterator[_Segment]:
         raise DataError(f"{path} ends before {_NEXT[place]}, so it is cut short. Fetch it again.")
 
 
+def _xml_segments(path: Path, lines: Lines) -> Iterator[_Segment]:
+    """Segments with the keywords and rows of the KVN form. Entities, which can expand, are refused."""
+    other = DataError(f"{path} is XML or HTML, and no CCSDS attitude ephemeris. Export it as CSV.")
+    parser: ElementTree.XMLPullParser = ElementTree.XMLPullParser(("start", "end"))
+    segment, version, started = _Segment(path, 0, {}), "", False
+    try:
+        for number, line in enumerate(lines, 1):
+            if "<!DOCTYPE" in line or "<!ENTITY" in line:
+                raise other
+            parser.feed(f"{line}\n" if started else line.lstrip())
+            started |= bool(line.strip())
+            for event, element in parser.read_events():  # type: ignore[misc]
+                assert isinstance(element, ElementTree.Element)
+                tag = element.tag.rpartition("}")[2]
+                if event == "start":
+                    version = element.get("version", "1.0") if tag == "aem" else version
+                elif version and tag == "metadata":
+                    check_limit(path, segment.number, "variables")
+                    keys = {"CCSDS_AEM_VERS": version, **_leaves(element), "QUATERNION_TYPE": "LAST"}
+                    segment = _Segment(path, segment.number + 1, keys)
+                elif version and tag == "attitudeState":
+                    segment.rows.append((number, _xml_row(_leaves(element))))
+                    element.clear()
+                elif version and tag == "segment" and segment.number:
+                    yield segment
+                elif tag == "aem":
+                    version = ""
+        parser.close()
+    except ElementTree.ParseError as failure:
+        raise DataError(f"{path} is not valid XML ({failure}). Correct it, or fetch it again.") from None
+    if not segment.number or not segment.keys.get("ATTITUDE_TYPE") or not segment.rows:
+        raise other
+
+
+def _leaves(element: ElementTree.Element) -> dict[str, str]:
+    return {e.tag.rpartition("}")[2]: (e.text or "").strip().upper() for e in element.iter() if not len(e)}
+
+
+def _xml_row(leaves: dict[str, str]) -> list[str]:
+    """The epoch and the numbers of a state. A quaternion's may come in any order; angles come in turn."""
+    keys = ["EPOCH", *(f"Q{axis}{dot}" for dot in ("", "_DOT") for axis in "123C")]
+    return [leaves.pop(key) for key in keys if key in leaves] + [
+        v for k, v in leaves.items() if k != "COMMENT"
+    ]
+
+
+def _body_is_source(segment: _Segment, source: str, target: str, settings: LogSettings) -> bool:
+    """Whether the rotation starts at the body's frame. Missions name that as they like."""
+    if settings.body_frame:
+        if settings.body_frame.upper() not in (source, target):
+            raise DataError(f"{segment} turns {source:.40} to {target:.40}. Give --body-frame one of these.")
+        return settings.body_frame.upper() == source
+    if _ON_BOARD.fullmatch(source) or _ON_BOARD.fullmatch(target):
+        return not _ON_BOARD.fullmatch(target)
+    for is_body in (lambda name: not _EXTERNAL.fullmatch(name), lambda name: bool(_BODY.search(name))):
+        if is_body(source) != is_body(target):
+            return is_body(source)
+    if _EXTERNAL.fullmatch(source) or settings.attitude_direction == "reference-to-body":
+        return not _EXTERNAL.fullmatch(source)
+    raise DataError(
+        f"{segment} turns {source:.40} to {target:.40}, and these names do not tell which is the body's "
+        "frame. Name it with --body-frame."
+    )
+
+
 def _numbers(segment: _Segment, count: int) -> torch.Tensor:
     values = np.empty((len(segment.rows), count))
     for row, (number, cells) in enumerate(segment.rows):
@@ -124,7 +205,7 @@ def _numbers(segment: _Segment, count: int) -> torch.Tensor:
     return torch.from_numpy(values)
 
 
-def _table(segment: _Segment) -> Table:
+def _table(segment: _Segment, settings: LogSettings) -> Table:
     kind = segment.value("ATTITUDE_TYPE", tuple(_VALUES))
     values, (form, _, extra) = _numbers(segment, _VALUES[kind]), kind.partition("/")
     frames = {key: segment.value(key) for key in ("REF_FRAME_A", "REF_FRAME_B")}
@@ -155,18 +236,20 @@ def _table(segment: _Segment) -> Table:
         rate = values[:, -3:].deg2rad()
         if frames.get(frame, frame) != target:
             rate = quaternion.rotate(quaternion.conjugate(unit), rate)
-    if _ON_BOARD.fullmatch(source) and not _ON_BOARD.fullmatch(target):
+    if _body_is_source(segment, source, target, settings):
         source, target, q = target, source, quaternion.conjugate(q)
         rate = None if rate is None else -quaternion.rotate(unit, rate)
+        if settings.attitude_direction == "reference-to-body" and not _ON_BOARD.fullmatch(target):
+            q = quaternion.conjugate(q)  # the setting describes the file's numbers, so they stay as they are
 
     epochs = np.array([cells[0] for _, cells in segment.rows], dtype=object)
     columns, cells = [Column("time"), *map(Column, _Q)], [epochs, *q.numpy().T]
-    roles: dict[str, tuple[str, ...]] = {"quaternion": _Q}
+    roles = {"quaternion": Role.of(_Q)}
     remarks = {f"Read the attitude of {target:.40} in {source:.40}": 1}
     if rate is not None:
         columns += [Column(name, unit="rad/s") for name in _W]
         cells += list(rate.numpy().T)
-        roles["rate"] = _W
+        roles["rate"] = Role.of(_W)
     elif extra == "RATE":
         columns += [Column(f"rate{axis}", unit="deg/s") for axis in "123"]
         cells += list(values[:, -3:].numpy().T)
@@ -181,6 +264,8 @@ def _table(segment: _Segment) -> Table:
         part=str(segment.number),
         lines=np.array([number for number, _ in segment.rows]),
         roles=roles,
+        clock="time",
+        counts_leap_seconds=segment.keys.get("TIME_SYSTEM") == "UTC",
         frames=f"{target:.40} in {source:.40}",
         remarks=remarks,
     )

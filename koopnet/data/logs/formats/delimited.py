@@ -20,7 +20,9 @@ from koopnet.data.logs.formats.fields import (
     unquoted,
 )
 from koopnet.data.logs.formats.header import heading_cells, headings, holds_units, is_decoration, is_wordy
+from koopnet.data.logs.formats.preamble import body_names, stated_rate, stated_units
 from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.formats.text import Lines
 from koopnet.data.logs.limits import check_limit
 from koopnet.data.logs.notation.cells import MARKS, file_decimal
 from koopnet.data.logs.settings import LogSettings
@@ -62,16 +64,16 @@ class _RowPattern:
         return len(pairs) >= self.filled and bool(agree) and all(agree)
 
 
-def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table:
+def read_delimited(path: Path, lines: Lines, settings: LogSettings) -> Table:
     """The table in the lines of a text file."""
     join_quoted(lines)
     numbers = [number for number, line in enumerate(lines) if line.strip() and not is_comment(line)]
     if not numbers:
         raise DataError(f"{path} is empty, or holds only comments. Export the log again.")
-    sample = _sample([lines[number] for number in numbers])
+    sample = _sample(lines, numbers)
     shape = _RowPattern.of(sample, find_separator(path, sample))
     if not shape.filled:  # a spreadsheet that opened the file as one column saves each line as one cell
-        lines[:], sample = list(map(unquoted, lines)), list(map(unquoted, sample))
+        lines, sample = Lines(path, map(unquoted, lines)), list(map(unquoted, sample))
         shape = _RowPattern.of(sample, find_separator(path, sample))
     check_limit(path, len(shape.kinds), "columns")
     if not shape.filled:
@@ -82,7 +84,7 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         raise DataError(f"{path} has a header but no rows. Export the log again.")
     rows = [heading_cells(lines[number], shape.separator) for number in header]
     if shape.separator == SPACES and "dd" in shape.kinds and max(map(len, rows), default=0) < shape.filled:
-        lines = [_DATE_THEN_TIME.sub("T", line) for line in lines]  # a date and a time under one name
+        lines = Lines(path, (_DATE_THEN_TIME.sub("T", line) for line in lines))  # both under one name
         shape = _RowPattern.of([_DATE_THEN_TIME.sub("T", line) for line in sample], SPACES)
     widest = len(split(lines[first], shape.separator))  # later rows may leave out empty cells at their end
     if widest == max(map(len, rows), default=0):
@@ -99,8 +101,7 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
         hint += " Its header is not UTF-8: name its code page, as in --encoding cp1252."
 
     width = max(len(columns), len(shape.kinds))
-    check_limit(path, len(body) * width, "values")
-    content, broken = _even_rows(path, lines, body, shape, len(columns), width)
+    broken = _broken_rows(path, lines, body, shape, len(columns), width)
     if broken:
         remarks[f"Left {{n}} rows empty for their wrong number of cells, first line {broken[0]}"] = len(
             broken
@@ -108,21 +109,42 @@ def read_delimited(path: Path, lines: list[str], settings: LogSettings) -> Table
     cells = (cell for line in sample for cell in split(line, shape.separator))
     decimal = MARKS[settings.decimal] if settings.decimal else file_decimal(cells, shape.separator)
 
+    preamble = [lines[number] for number in range(min(first, _LONGEST_PREAMBLE)) if number not in header]
+    if not settings.columns:
+        columns = body_names(
+            columns, [heading_cells(lines[n], shape.separator) for n in range(min(first, 20))]
+        )
+    line_numbers, skipped = np.add(body, 1), set(broken)
+
     def load(indices: Sequence[int]) -> list[np.ndarray]:
-        return _load(content, width, indices, decimal)
+        check_limit(path, len(line_numbers) * len(indices), "values")
+        content, padding = io.BytesIO(), [""] * width
+        for number in line_numbers.tolist():
+            cells = padding if number in skipped else split(lines[number - 1], shape.separator) + padding
+            content.write(("\x1f".join([cells[index] for index in indices]) + "\x1f\n").encode())
+        return _typed_columns(content.getvalue(), len(indices), decimal)
 
-    return Table(path, columns, load, lines=np.add(body, 1), decimal=decimal, hint=hint, remarks=remarks)
+    units = stated_units(preamble, columns)
+    return Table(
+        path,
+        columns,
+        load,
+        lines=line_numbers,
+        decimal=decimal,
+        units=units,
+        constants=stated_rate(preamble, columns),
+        hint=hint,
+        remarks=remarks,
+    )
 
 
-def _sample(rows: Sequence[str]) -> list[str]:
+def _sample(lines: Lines, numbers: Sequence[int]) -> list[str]:
     """Rows from all through a file, the last among them."""
-    count = min(100, max(3, _SAMPLE_CHARACTERS // max(map(len, rows))))
-    return list(rows[:: -max(1, len(rows) // count)])[::-1]
+    count = min(100, max(3, _SAMPLE_CHARACTERS // max(map(len, lines))))
+    return [lines[number] for number in numbers[:: -max(1, len(numbers) // count)][::-1]]
 
 
-def _earliest_start(
-    lines: Sequence[str], numbers: Sequence[int], shape: _RowPattern
-) -> tuple[int, list[int]]:
+def _earliest_start(lines: Lines, numbers: Sequence[int], shape: _RowPattern) -> tuple[int, list[int]]:
     """As `_find_start`, but with the few rows that a logger wrote before a remark, or before it restarted."""
     first, header = _find_start(lines, numbers, shape)
     while header and (above := [number for number in numbers[:_LONGEST_PREAMBLE] if number < header[0]]):
@@ -136,7 +158,7 @@ def _earliest_start(
 
 
 def _check_one_header(
-    path: Path, lines: Sequence[str], first: int, rows: Sequence[list[str]], separator: str
+    path: Path, lines: Lines, first: int, rows: Sequence[list[str]], separator: str
 ) -> None:
     """Refuse a comment among the rows that is the header again, but with other names, units or order."""
     for number in (number for number in range(first, len(lines)) if is_comment(lines[number])):
@@ -148,7 +170,7 @@ def _check_one_header(
             )
 
 
-def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _RowPattern) -> tuple[int, list[int]]:
+def _find_start(lines: Lines, numbers: Sequence[int], shape: _RowPattern) -> tuple[int, list[int]]:
     """The line of the first row, and those of the header."""
     anchor, run, longest = numbers[0], 0, 0
     for index, number in enumerate(numbers[:_LONGEST_PREAMBLE]):
@@ -186,7 +208,7 @@ def _find_start(lines: Sequence[str], numbers: Sequence[int], shape: _RowPattern
     return first, remarks[-2:]
 
 
-def _drop_footer(lines: Sequence[str], body: list[int], shape: _RowPattern) -> int:
+def _drop_footer(lines: Lines, body: list[int], shape: _RowPattern) -> int:
     """Take totals and closing remarks off the end of `body`, and count them."""
     count = 0
     while len(body) > 1 and count < _LONGEST_FOOTER:
@@ -237,20 +259,17 @@ def _are_notes(names: Sequence[str]) -> bool:
     return all(re.fullmatch(r"(comment|note|remark|event|label)s?", name, re.IGNORECASE) for name in names)
 
 
-def _even_rows(
-    path: Path, lines: Sequence[str], body: Sequence[int], shape: _RowPattern, named: int, width: int
-) -> tuple[bytes, list[int]]:
-    """The rows with `width` cells each, parted by U+001F; and the lines that were too short or long."""
-    rows, broken = [], []
+def _broken_rows(
+    path: Path, lines: Lines, body: Sequence[int], shape: _RowPattern, named: int, width: int
+) -> list[int]:
+    """The lines, counted from 1, that have too few or too many cells."""
+    broken = []
     for number in body:
         cells = split(lines[number], shape.separator)
         if len(cells) != width:
             extra = [cell for cell in cells[max(named, shape.filled) :] if cell_kind(cell) in "nd"]
             if (len(cells) < shape.filled or extra) and any(map(str.strip, cells)):
                 broken.append(number + 1)
-                cells = []
-            cells = [*cells, *[""] * (width - len(cells))][:width]
-        rows.append("\x1f".join(cells))
     if len(broken) > max(1, len(body) // 100):
         count = len(split(lines[broken[0] - 1], shape.separator))
         raise DataError(
@@ -258,18 +277,18 @@ def _even_rows(
             f"{len(broken) - 1} more lines are out of step. Give each row every cell, empty or not, and "
             "quote any cell that holds the separator."
         )
-    return "\n".join([*rows, ""]).encode(errors="replace"), broken
+    return broken
 
 
-def _load(content: bytes, width: int, indices: Sequence[int], decimal: str) -> list[np.ndarray]:
-    """Columns as numbers where every cell is plainly one, and otherwise as text."""
+def _typed_columns(content: bytes, width: int, decimal: str) -> list[np.ndarray]:
+    """Cells that end in U+001F, by column: numbers where every cell is plainly one, and otherwise text."""
     import pandas
 
     def read(columns: Sequence[int], **options: object) -> "pandas.DataFrame":
         return pandas.read_csv(
             io.BytesIO(content),
             sep="\x1f",
-            names=range(width),
+            names=range(width + 1),
             usecols=columns,
             index_col=False,
             quoting=3,
@@ -279,7 +298,7 @@ def _load(content: bytes, width: int, indices: Sequence[int], decimal: str) -> l
             **options,
         )
 
-    found = {}
+    found, indices = {}, range(width)
     if decimal:
         frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], float_precision="round_trip")
         found = {index: frame[index].to_numpy() for index in indices if frame[index].dtype.kind in "biuf"}

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 from pathlib import Path
 
+from koopnet.data.logs.formats.text import Lines
 from koopnet.data.logs.limits import check_limit
 from koopnet.data.logs.notation.cells import SPREADSHEET_ERROR, TRUTHS, is_placeholder, match_quantity, tidy
 from koopnet.data.logs.notation.dates import match_stamp
@@ -28,14 +29,15 @@ def uncommented(line: str) -> str:
     return ('"' if '"' in match[0] else "") + line[match.end() :] if match else line
 
 
-def join_quoted(lines: list[str]) -> None:
+def join_quoted(lines: Lines) -> None:
     """Put each quoted cell that runs over several lines on one, leaving blank lines in their place."""
     unpaired = [number for number, line in enumerate(lines) if line.count('"') % 2]
     for first, last in zip(unpaired, unpaired[1:], strict=False):  # noqa: RUF007
         if last - first < _LONGEST_CELL and not is_comment(lines[first]) and _OPEN_QUOTE.search(lines[first]):
-            joined = " ".join(lines[first : last + 1])
+            joined = " ".join(lines[number] for number in range(first, last + 1))
             if re.match(r'[^"]*(""[^"]*)*"([,;\t]|$)', lines[last]):
-                lines[first : last + 1] = [joined] + [""] * (last - first)
+                for number in range(first, last + 1):
+                    lines[number] = joined if number == first else ""
 
 
 def unquoted(line: str) -> str:

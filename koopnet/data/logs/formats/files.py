@@ -2,23 +2,37 @@
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from koopnet._files import PathLike
-from koopnet.data.logs.formats.detection import SUFFIXES, read_tables
+from koopnet.data.logs.formats import archives
+from koopnet.data.logs.formats.detection import HEAD, SUFFIXES, is_archive, read_tables
+from koopnet.data.logs.formats.libraries import damage_reported
+from koopnet.data.logs.formats.poses import with_kitti_times
 from koopnet.data.logs.formats.table import Table
-from koopnet.data.logs.limits import check_limit
+from koopnet.data.logs.limits import Budget, check_limit
 from koopnet.data.logs.report import Report
 from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
-_NOT_LOGS = re.compile(r"[.~]|(readme|licen[cs]e|notice|copying|changelog)\b", re.IGNORECASE)
+_OTHER_SUFFIX = "Passed over {n} files whose names do not end as a log's do"
+_NOT_LOGS = re.compile(
+    r"[.~]|_SUCCESS$|metadata\.yaml$|(readme|licen[cs]e|notice|copying|changelog)\b", re.IGNORECASE
+)
 
 
-def find_tables(paths: PathLike | Iterable[PathLike], settings: LogSettings, report: Report) -> list[Table]:
-    """The tables of every file, with folders searched through in the order of their names."""
+@contextmanager
+def open_tables(
+    paths: PathLike | Iterable[PathLike], settings: LogSettings, report: Report, every_topic: bool = False
+) -> Iterator[list[Table]]:
+    """The tables of every file, folder and archive, in the order of their names, to be loaded in the block.
+
+    Without `every_topic`, a reader may pass over the topics that the settings have no use for.
+    """
     given = list(map(Path, [paths] if isinstance(paths, str | os.PathLike) else paths))
     if not given:
         raise DataError("No log was given. Name a file or a folder.")
@@ -26,28 +40,80 @@ def find_tables(paths: PathLike | Iterable[PathLike], settings: LogSettings, rep
     for file in (file for path in given for file in _files(path, report)):
         report.add(file.name, "Read a file that was given twice only once", file.resolve() in files)
         files.setdefault(file.resolve(), file)
-    tables, failures, named = [], [], set(given)
-    for file in files.values():
+    with ExitStack() as cleanup:
+        opener, named = _Opener(settings, report, every_topic, cleanup), set(given)
         try:
-            tables += [replace(table, given=file in named) for table in read_tables(file, settings)]
-        except OSError as failure:
-            raise DataError(f"Cannot read {file}: {failure.strerror}.") from None
+            tables = [t for f in files.values() for t in opener.tables(f, f, f in named, Budget(f), 0)]
+            if not tables:
+                empty = DataError(f"{given[0]} holds no log with any rows. Check that it is the right one.")
+                raise opener.failures[0] if opener.failures else empty
+            for failure in opener.failures:
+                report.warn(opener.with_own_names(f"Passed over a file. {failure}"))
+            if settings.columns and all(table.lines is None or table.clock for table in tables):
+                raise DataError("--columns names the columns of delimited text, and no log is that. Drop it.")
+            yield with_kitti_times(_chosen(tables, settings.part) if settings.part else tables)
         except DataError as failure:
-            if file in named or not may_be_prose(file):
+            failure.args = (opener.with_own_names(str(failure)),)
+            raise
+
+
+class _Opener:
+    """Reads files, and unpacks archives to temporary files that messages call by their own names."""
+
+    def __init__(self, settings: LogSettings, report: Report, every_topic: bool, cleanup: ExitStack) -> None:
+        self.settings, self.report, self.every_topic, self.cleanup = settings, report, every_topic, cleanup
+        self.own_names: dict[Path, Path] = {}
+        self.failures: list[DataError] = []
+
+    def with_own_names(self, message: str) -> str:
+        for temporary, name in self.own_names.items():
+            message = message.replace(str(temporary), str(name))
+        return message
+
+    def tables(self, file: Path, name: Path, given: bool, budget: Budget, depth: int) -> list[Table]:
+        check_limit(name, depth, "levels of nesting")
+        try:
+            with file.open("rb") as stream:
+                head = stream.read(HEAD)
+            if is_archive(file, head):
+                inner = self._unpacked(file, name, head, budget)
+                return [
+                    t for f, n in inner for t in self.tables(f, n, given and n == name, budget, depth + 1)
+                ]
+            tables = read_tables(file, head, self.settings, self.every_topic)
+        except OSError as failure:
+            raise DataError(f"Cannot read {name}: {failure.strerror}.") from None
+        except DataError as failure:
+            if given or not may_be_no_log(name):
                 raise
-            failures.append(failure)
-    if not tables:
-        raise failures[0]
-    for each in failures:
-        report.warn(f"Passed over a file. {each}")
-    if settings.columns and all(table.lines is None or table.part for table in tables):
-        raise DataError("--columns names the columns of delimited text, and no log is that. Drop it.")
-    return _chosen(tables, settings.part) if settings.part else tables
+            self.failures.append(failure)
+            return []
+        return [
+            replace(t, path=name, given=given, warnings=list(map(self.with_own_names, t.warnings)))
+            for t in tables
+        ]
+
+    def _unpacked(self, file: Path, name: Path, head: bytes, budget: Budget) -> list[tuple[Path, Path]]:
+        folder = Path(self.cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
+        found: list[tuple[Path, Path]] = []
+        with damage_reported(file, "compressed file"):
+            for inner, stream in archives.members(file, head):
+                budget.spend(1, "files")
+                if inner is not None and (_NOT_LOGS.match(inner.name) or "__MACOSX" in inner.parts):
+                    continue
+                if inner is not None and inner.suffix.lower() not in SUFFIXES:
+                    self.report.add(inner.name, _OTHER_SUFFIX)
+                    continue
+                suffix = Path(file.stem).suffix if inner is None else inner.suffix
+                found.append((folder / f"{len(found)}-log{suffix}", name / (inner or "")))
+                self.own_names[found[-1][0]] = found[-1][1]
+                archives.unpack(stream, found[-1][0], budget)
+        return sorted(found, key=lambda pair: pair[1])
 
 
-def may_be_prose(path: Path) -> bool:
-    """Whether a file's name is one that notes have as often as logs do."""
-    return path.suffix.lower() in (".txt", ".log")
+def may_be_no_log(path: Path) -> bool:
+    """Whether a file's name is one that other files, such as notes, have as often as logs do."""
+    return path.suffix.lower() in (".txt", ".log", ".xml", ".a", ".bin", ".xlsx", ".xlsm", *archives.SUFFIXES)
 
 
 def _files(path: Path, report: Report) -> list[Path]:
@@ -65,7 +131,7 @@ def _files(path: Path, report: Report) -> list[Path]:
             if file.suffix.lower() in SUFFIXES and file.is_file():
                 found.append(file)
             else:
-                report.add(file.name, "Passed over {n} files whose names do not end as a log's do")
+                report.add(file.name, _OTHER_SUFFIX)
         check_limit(path, len(found), "files")
     if not found:
         raise DataError(
@@ -80,7 +146,9 @@ def _chosen(tables: Sequence[Table], parts: Sequence[str]) -> list[Table]:
         if not any(_is_within(table.part, name) for table in tables):
             known = ", ".join(dict.fromkeys(table.part for table in tables if table.part))
             have = (
-                f"The parts: {known:.400}." if known else "Only MAT, NPZ and AEM files have parts: drop it."
+                f"The parts: {known:.400}."
+                if known
+                else "These logs have no variables, sheets, topics or segments: drop it."
             )
             raise DataError(f'--part names "{name}", which no log holds. {have}')
     divided = {table.path for table in tables if table.part}
@@ -92,4 +160,4 @@ def _is_within(part: str, name: str) -> bool:
     if span := re.fullmatch(r"(.*)\[(\d{0,9}):(\d{0,9})\]", name):
         index = re.match(rf"{re.escape(span[1])}\[(\d+)\]", part, re.IGNORECASE)
         return index is not None and int(span[2] or 0) <= int(index[1]) < int(span[3] or 10**9)
-    return bool(re.match(rf"{re.escape(name)}($|[.\[])", part, re.IGNORECASE))
+    return bool(re.match(rf"{re.escape(name)}($|[.\[/])", part, re.IGNORECASE))

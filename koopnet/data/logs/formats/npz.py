@@ -1,34 +1,45 @@
 """NumPy's archives of named arrays. Arrays of Python objects are never loaded."""
 
 import math
-import tokenize
 import warnings
 import zipfile
-import zlib
+from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
-from koopnet.data.logs.formats.arrays import tables_of
+from koopnet.data.logs.formats.arrays import READABLE, StoredArray, fields_of, tables_of
+from koopnet.data.logs.formats.libraries import damage_reported
 from koopnet.data.logs.formats.table import Table
-from koopnet.data.logs.limits import check_limit
-from koopnet.errors import DataError
-
-_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, EOFError, OSError, RuntimeError, SyntaxError)
+from koopnet.data.logs.limits import Budget, check_limit
 
 
 def read_npz(path: Path) -> list[Table]:
     """The tables in an NPZ file."""
-    try:
-        with zipfile.ZipFile(path) as archive, warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            variables, pickled = _variables(path, archive)
-    except DataError:
-        raise
-    except (*_DAMAGE, ValueError, TypeError, OverflowError, MemoryError):
-        raise DataError(f"{path} is a damaged archive, or is cut short. Fetch or save it again.") from None
+    variables: dict[str, Any] = {}
+    pickled, budget = [], Budget(path)
+    with damage_reported(path, "archive"), zipfile.ZipFile(path) as archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        check_limit(path, len(members), "variables")
+        for member in members:
+            if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+                raise ValueError("NumPy writes no such compression")  # and it would unpack without a bound
+            with archive.open(member) as file, warnings.catch_warnings(action="ignore"):
+                old = npy.read_magic(file) == (1, 0)
+                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
+            if min(shape, default=0) < 0:
+                raise ValueError("an array has a negative length")
+            name = member.filename.removesuffix(".npy")
+            hollow = math.prod(shape) * dtype.itemsize > member.file_size
+            array = StoredArray.counted(shape, dtype, partial(_read, path, member, hollow), budget)
+            if dtype.hasobject:
+                pickled.append(name)
+            elif dtype.names:
+                variables[name] = fields_of(array, dtype)
+            elif dtype.kind in READABLE:
+                variables[name] = array
     hint = (
         f" Arrays of Python objects ({', '.join(pickled):.200}) are pickles, which can run code and are "
         "never loaded: save arrays of numbers."
@@ -36,48 +47,9 @@ def read_npz(path: Path) -> list[Table]:
     return tables_of(path, variables, hint if pickled else "")
 
 
-def _variables(path: Path, archive: zipfile.ZipFile) -> tuple[dict[str, Any], list[str]]:
-    members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-    if not members:
-        remedy = (
-            "a spreadsheet. Save the sheet as CSV" if _is_sheet(archive) else "a zip archive. Unpack it first"
-        )
-        raise DataError(f"{path} is {remedy}.")
-    check_limit(path, len(members), "variables")
-    check_limit(path, sum(member.file_size for member in members), "bytes")
-    pickled, values = [], 0
-    for member in members:
-        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-            raise ValueError  # NumPy writes no other, and the others unpack without a bound
-        with archive.open(member) as file:
-            size, dtype = _header(file)
-        values += size * max(1, len(dtype.names or ()))
-        check_limit(path, values, "values")
-        if dtype.hasobject:
-            pickled.append(member.filename[:-4])
-        elif size * dtype.itemsize > member.file_size:
-            raise ValueError
-    variables: dict[str, Any] = {}
-    for member in members:
-        if (name := member.filename[:-4]) not in pickled:
-            with archive.open(member) as file:
-                array = npy.read_array(file, allow_pickle=False)
-            fields = {key: array[key] for key in array.dtype.names or () if _is_readable(array[key])}
-            if fields or _is_readable(array):
-                variables[name] = fields or array
-    return variables, pickled
-
-
-def _header(file: IO[bytes]) -> tuple[int, np.dtype]:
-    """The number of values in a member, and their type."""
-    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return math.prod(shape), dtype
-
-
-def _is_readable(array: np.ndarray) -> bool:
-    return array.dtype.kind in "biufmMU"
-
-
-def _is_sheet(archive: zipfile.ZipFile) -> bool:
-    return any(name.startswith(("xl/", "content.xml")) for name in archive.namelist())
+def _read(path: Path, member: zipfile.ZipInfo, hollow: bool) -> np.ndarray:
+    with damage_reported(path, "archive"), zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        if hollow:
+            raise ValueError("an array is shorter than its header says")
+        with warnings.catch_warnings(action="ignore"):
+            return npy.read_array(file, allow_pickle=False)

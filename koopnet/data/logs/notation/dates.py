@@ -21,6 +21,14 @@ _STAMP = re.compile(
     r" ?(?P<half>[AP]M)? ?(?:Z|UTC|GMT|[A-Z]{1,3}T)? ?(?P<offset>[+-]\d\d(?::?\d\d)?)?)?",
     re.IGNORECASE | re.ASCII,
 )
+_LEAP_JUNES = (1972, 1981, 1982, 1983, 1985, 1992, 1993, 1994, 1997, 2012, 2015)
+_LEAP_DECEMBERS = (*range(1972, 1980), 1987, 1989, 1990, 1995, 1998, 2005, 2008, 2016)
+LEAP_MIDNIGHTS = [
+    (day - datetime(1970, 1, 1)).total_seconds()
+    for day in (*(datetime(y, 7, 1) for y in _LEAP_JUNES), *(datetime(y + 1, 1, 1) for y in _LEAP_DECEMBERS))
+]
+"""The midnights, in seconds since 1970, that a leap second came before."""
+PANDAS_INDEX = "__index_level_0__"  # what pandas calls an index without a name, when it saves one
 _NAME = re.compile(r"(t|time|time ?stamp|date ?time|epoch|utc)( ?(s|sec|ms|us|ns|utc))?", re.IGNORECASE)
 
 
@@ -41,6 +49,8 @@ def days_since_1970(text: str, order: str) -> int | None:
     fields = re.findall(r"\d+|[a-z]+", text.lower())
     if fields[-1].startswith("day"):  # a duration, as pandas writes it
         return int(fields[0])
+    if re.fullmatch(r"0000-(00-)?\d+", text):  # a mission's elapsed time, as CCSDS writes it
+        return int(fields[-1])
     if len(fields) == 1:
         fields = [text[:4], text[4:6], text[6:]]
     if fields[0].isalpha() or len(fields[0]) == 4:
@@ -71,3 +81,7 @@ def seconds_of_day(match: re.Match[str], minutes_first: bool) -> int | None:
     offset = (match["offset"] or "+00").replace(":", "").ljust(5, "0")
     ahead = int(offset[0] + "1") * (3600 * int(offset[1:3]) + 60 * int(offset[3:]))
     return 3600 * hour + 60 * minute + second - ahead
+
+
+def is_leap_second(match: re.Match[str]) -> bool:
+    return bool(re.fullmatch(r"\d+:\d\d:60|\d{4}60", match["clock"] or ""))

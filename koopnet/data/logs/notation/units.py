@@ -59,6 +59,7 @@ ROLE_UNITS = {
     "velocity": "m/s",
     "rate": "rad/s",
     "angle": "rad",
+    "rotation_vector": "rad",
 }
 
 

@@ -1,28 +1,23 @@
 """Sorting tables into recordings, and joining the exports of one recording on time."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from koopnet.data.logs.formats.files import may_be_prose
+from koopnet.data.logs.formats.files import may_be_no_log
 from koopnet.data.logs.formats.table import Table
 from koopnet.data.logs.limits import check_limit
-from koopnet.data.logs.parsing.columns import (
-    WantedColumn,
-    missing_column_error,
-    name_key,
-    references,
-    time_columns,
-)
-from koopnet.data.logs.parsing.tables import ParsedTable, parse_table, unit_keys
+from koopnet.data.logs.parsing.columns import WantedColumn, flag, missing_column_error, name_key
+from koopnet.data.logs.parsing.datasets import merge_parts
+from koopnet.data.logs.parsing.numbers import unit_keys
+from koopnet.data.logs.parsing.roles import Found, find_columns
+from koopnet.data.logs.parsing.tables import ParsedTable, parse_table
 from koopnet.data.logs.parsing.times import Times
 from koopnet.data.logs.report import Report
 from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
-
-Found = Mapping[Table, Mapping[WantedColumn, list[int]]]
 
 
 def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Report) -> list[ParsedTable]:
@@ -31,24 +26,29 @@ def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Repo
     A table that has them all is a recording. The others are joined with those that cover the same time: in
     their own variable, file or folder where that completes them, and otherwise wherever they are.
     """
-    wanted = references(tables, settings)
-    found = {table: {each: at for each in wanted if (at := each.find(table))} for table in tables}
-    for reference in wanted:
-        if not any(reference in columns for columns in found.values()):
-            raise missing_column_error(reference, tables)
+    wanted, found = find_columns(tables, settings, report)
     root = Path(os.path.commonpath([table.path.absolute().parent for table in tables]))
     used = {table.path for table in tables if found[table]}
     joins = any(0 < len(columns) < len(wanted) for columns in found.values())
     for table in (table for table in tables if table.path not in used):
-        if (table.given and not joins) or (table.hint and (table.given or not may_be_prose(table.path))):
+        if (table.given and not joins) or (table.hint and (table.given or not may_be_no_log(table.path))):
             raise missing_column_error(wanted[0], [table])
         report.add(_name(table, root), "Passed over what has none of the named columns")
     found = {table: columns for table, columns in found.items() if columns}
     _check_choices(found, settings)
 
-    parsed = [parse_table(table, _name(table, root), found[table], settings, report) for table in found]
-    whole = [member for member in parsed if len(member.series) == len(wanted)]
-    rest = [member for member in parsed if len(member.series) < len(wanted)]
+    parsed = [
+        parse_table(table, _name(table, root), columns, len(columns) == len(wanted), settings, report)
+        for table, columns in found.items()
+    ]
+    for remark in dict.fromkeys((m.name, *pair) for m in parsed for pair in m.tables[0].remarks.items()):
+        report.add(*remark)
+    for warning in (warning for table in found for warning in table.warnings):
+        report.warn(warning)
+    _check_keys(parsed, found, settings)
+    parsed = merge_parts(parsed, report)
+    whole = [member for member in parsed if member.series.keys() >= set(wanted)]
+    rest = [member for member in parsed if not member.series.keys() >= set(wanted)]
     for level in range(4):
         groups: dict[object, list[ParsedTable]] = {}
         for member in rest:
@@ -69,14 +69,16 @@ def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Repo
 
 
 def _name(table: Table, root: Path) -> str:
-    return table.path.absolute().relative_to(root).as_posix() + (table.part and f":{table.part}")
+    return table.path.absolute().relative_to(root).as_posix() + f":{table.part}" * bool(
+        table.part and not table.is_topic
+    )
 
 
 def _check_choices(found: Found, settings: LogSettings) -> None:
-    """Refuse to mix what should not be mixed, and units that are given for nothing."""
+    """Refuse to mix what should not be mixed."""
     lists: dict[object, dict[str, None]] = {}
     for table, columns in found.items():
-        if "[" in table.part:
+        if "[" in table.part and not table.is_topic:
             sets = lists.setdefault((table.path, *columns), {})
             sets[table.part.partition("[")[0]] = None
             if len(sets) > 1 and not settings.part:
@@ -88,17 +90,23 @@ def _check_choices(found: Found, settings: LogSettings) -> None:
     if len(frames) > 1:
         listed = "; ".join(f"{table} gives {between}" for between, table in frames.items())
         raise DataError(f"The attitudes are between different frames: {listed:.600}. Choose with --part.")
-    if settings.units:
-        keys = {"time"}
-        for table, columns in found.items():
-            clock = time_columns(table, settings, [index for at in columns.values() for index in at])
-            keys.update(key for index in clock for key in unit_keys("", table.columns[index]))
-            for each, at in columns.items():
-                keys.update(key for i in at for key in unit_keys(each.role, table.columns[i], str(each)))
-        if unused := [key for key in settings.units if name_key(key) not in keys]:
-            raise DataError(
-                f'--units names "{unused[0]}", which is not a role or a column in use. Correct it.'
-            )
+
+
+def _check_keys(parsed: Sequence[ParsedTable], found: Found, settings: LogSettings) -> None:
+    """Refuse units and conditions that are given for nothing."""
+    keys = {"time", *(key for member in parsed for column in member.clock for key in unit_keys("", column))}
+    for table, columns in found.items():
+        for each, at in columns.items():
+            keys.update(key for i in at for key in unit_keys(each.role, table.columns[i], str(each)))
+    if unused := [key for key in settings.units if name_key(key) not in keys]:
+        raise DataError(f'--units names "{unused[0]}", which is not a role or a column in use. Correct it.')
+    for column in (WantedColumn("where", name) for name in settings.where):
+        if not any(column.find(table) for table in found):
+            raise missing_column_error(column, found)
+    if settings.body_frame and not any(table.frames and table.part for table in found):
+        raise DataError(
+            "--body-frame chooses between the frames of an AEM file, and no log is that. Drop it."
+        )
 
 
 def _span(member: ParsedTable) -> tuple[float, float]:
@@ -128,7 +136,7 @@ def _incomplete(parsed: Sequence[ParsedTable], wanted: Sequence[WantedColumn]) -
         ]
         return DataError(
             f"{error}\n{other.name} has it, but cannot be joined, as the times do not overlap: "
-            f"{'; '.join(spans)}. Put them on one clock."
+            f"{'; '.join(spans)}. Put them on one clock; in a ROS bag, --time log_time is the recorder's."
         )
     return error
 
@@ -154,15 +162,14 @@ def _join(
         if len(holders) > 1:
             raise DataError(
                 f'"{reference}" is a column of {", ".join(member.name for member in holders):.600}, which '
-                f"cover the same time. Put part of the right file's name before it, as in --{reference.role} "
-                f"{_distinguishing_word(holders)}:{reference.name}; or put each recording's files in their "
-                "own folder."
+                "cover the same time. Put part of the right file's name before it, as in "
+                f"{flag(reference.role)} {_distinguishing_word(holders)}:{reference.name}; or put each "
+                "recording's files in their own folder."
             )
     start = min(member.times.start for member in parsed)
     keys = []
     for member in parsed:
-        # Differences of large origins are exact only to a microsecond.
-        t = np.round(member.times.t + round(member.times.start - start, 6 if abs(start) > 1e6 else 9), 9)
+        t = member.times.since(start)
         known = t[~np.isnan(t)]
         if (np.diff(known) < -np.ptp(known) / 2).any() and len(np.unique(known)) < 0.9 * len(known):
             raise DataError(
@@ -176,19 +183,30 @@ def _join(
         parsed[0].name, len(rows) * sum(len(each) for s in parsed for each in s.series.values()), "values"
     )
 
-    stamps, series = np.empty(len(rows), object), {}
+    stamps, series, logged = np.empty(len(rows), object), {}, {}
     for member, (order, key) in zip(parsed, keys, strict=True):
         places = np.searchsorted(rows, key)
         stamps[places] = (
             member.stamps[order].astype(str) if member.stamps.dtype.kind in "mM" else member.stamps[order]
         )
         for reference, group in member.series.items():
+            logged[reference.role] = np.isin(np.arange(len(rows)), places)
             spread = np.full((len(group), len(rows)), np.nan)
             spread[:, places] = [each.values[order] for each in group]
             series[reference] = [each._replace(values=v) for each, v in zip(group, spread, strict=True)]
-    tables = [member.tables[0] for member in parsed]
+    tables = [table for member in parsed for table in member.tables]
     report.add(name, "Joined {n} tables on time", len(tables))
-    return ParsedTable(name, tables, Times(start, rows.real), stamps, {each: series[each] for each in wanted})
+    doubt = next((member.doubt for member in parsed if member.doubt), None)
+    return ParsedTable(
+        name,
+        tables,
+        Times(start, rows.real),
+        stamps,
+        {each: series[each] for each in wanted},
+        [],
+        doubt,
+        logged,
+    )
 
 
 def _distinguishing_word(parsed: Sequence[ParsedTable]) -> str:

@@ -3,13 +3,75 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from koopnet.data.logs.formats.table import Table
+from koopnet.data.logs.formats.table import Column, Table
 from koopnet.data.logs.notation import cells as notation
-from koopnet.data.logs.notation.units import to_si
+from koopnet.data.logs.notation.units import ROLE_UNITS, to_si, unit_in_name
+from koopnet.data.logs.parsing.columns import name_key
+from koopnet.data.logs.report import Report
+from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
+
+
+def unit_keys(role: str, column: Column, reference: str = "") -> list[str]:
+    """The keys of `units` that cover a column, the most particular first."""
+    names = (reference, column.name, *column.aliases, *column.array, role)
+    return [name_key(name) for name in names if name]
+
+
+@dataclass
+class NumberParser:
+    """Reads the columns of one table, which the report calls `name`."""
+
+    table: Table
+    name: str
+    settings: LogSettings
+    report: Report
+
+    def numbers(self, role: str, column: Column, cells: np.ndarray, key: str = "") -> tuple[np.ndarray, str]:
+        """A column's numbers, and their unit by the settings, cells, header, name or preamble."""
+        values, unit = to_numbers(
+            cells, self.table, column.name, self.settings.missing, self.settings.decimal
+        )
+        if unit and column.unit and (to_si(unit) or unit) != (to_si(column.unit) or column.unit):
+            self.report.add(self.name, f'Took {column.name} in "{unit}", as its cells say against its header')
+        unit = unit or column.unit
+        declared = {name_key(name): each for name, each in self.settings.units.items()}
+        given = next((declared[each] for each in unit_keys(role, column, key) if each in declared), "")
+        if not unit and role in ROLE_UNITS and (unit := unit_in_name(column.name, ROLE_UNITS[role])) == "cm":
+            if not given:
+                raise DataError(
+                    f'In column "{column.name}" of {self.table}, cm may mean centimetres or the centre of '
+                    "mass. Pass --units position=cm, or position=m."
+                )
+            unit = given
+        stated = {name_key(name): each for name, each in self.table.units.items()}
+        unit = unit or next((stated[each] for each in unit_keys(role, column) if each in stated), "")
+        if given and to_si(unit) not in (None, to_si(given)):
+            self.report.warn(
+                f"{self.table} gives the {role} in {unit}, but --units says {given}, which is used."
+            )
+        unit = given or unit
+        if "\ufffd" in unit:
+            raise DataError(
+                f'The unit of column "{column.name}" of {self.table} is not UTF-8 text. Name the file\'s '
+                "code page, as in --encoding cp1252."
+            )
+        return values, unit
+
+    def size(self, role: str, column: Column, unit: str) -> float:
+        """The size in SI of a unit of this role. Its role tells that S is no siemens, and M no mole."""
+        known = to_si(unit.lower() if role == "time" or unit.isupper() else unit)
+        if known is None or known[1] != ROLE_UNITS[role]:
+            other = "" if role == "time" else ", or name the column with --state"
+            raise DataError(
+                f'Column "{column.name}" of {self.table} is in "{unit}", which is no unit of {role} that '
+                f"koopnet knows. Give its true unit, as in --units {role}={ROLE_UNITS[role]}{other}."
+            )
+        return known[0]
 
 
 def to_numbers(

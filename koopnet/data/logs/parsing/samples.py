@@ -2,26 +2,37 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import torch
 
-from koopnet.data.logs.notation.euler_angles import from_euler
+from koopnet.data.logs.notation.rotations import from_euler, from_matrices
+from koopnet.data.logs.parsing.columns import flag
 from koopnet.data.logs.parsing.tables import ParsedColumn, ParsedTable
+from koopnet.data.logs.parsing.time_units import check_seconds
+from koopnet.data.logs.parsing.times import range_of
 from koopnet.data.logs.report import Report
-from koopnet.data.logs.settings import LogSettings
+from koopnet.data.logs.settings import ATTITUDE_ROLES, LogSettings
 from koopnet.errors import DataError
 from koopnet.geometry import euler, quaternion
 
-_SIZES = {"position": (1, 3), "quaternion": (4, 4), "euler": (3, 3), "velocity": (1, 3), "rate": (3, 3)}
+_SIZES = {
+    "position": (1, 3),
+    "quaternion": (4, 4),
+    "euler": (3, 3),
+    "rotation_matrix": (9, 9),
+    "rotation_vector": (3, 3),
+    "velocity": (1, 3),
+    "rate": (3, 3),
+}
 _ORDER = ("position", "attitude", "velocity", "rate", "angle", "state", "input", "disturbance", "episode")
 _UNIT_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
 class Samples:
-    """One recording, row for row as in its file: nothing is dropped, sorted or resampled.
+    """One recording, row for row as in its file: nothing is sorted or resampled, nor dropped unasked.
 
     Attributes:
         name: Its file, and its part of that file.
@@ -34,6 +45,8 @@ class Samples:
         labels: The names of each array's columns. Empty where a conversion has made the file's names wrong.
         units: The units of each array's columns, or "" where they are not known.
         report: What was assumed or converted, for all the recordings that were read together.
+        flights: When an autopilot was flying, as pairs of seconds since `start`. None if every row counts.
+        logged: Under the keys of `values`, the rows that came from its own table, if several were joined.
     """
 
     name: str
@@ -44,6 +57,13 @@ class Samples:
     labels: dict[str, tuple[str, ...]]
     units: dict[str, tuple[str, ...]]
     report: Report
+    flights: np.ndarray | None = None
+    logged: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def select(self, rows: np.ndarray) -> "Samples":
+        """These rows alone."""
+        values, logged = ({key: each[rows] for key, each in d.items()} for d in (self.values, self.logged))
+        return replace(self, t=self.t[rows], stamps=self.stamps[rows], values=values, logged=logged)
 
 
 def samples_of(recording: ParsedTable, settings: LogSettings, report: Report) -> Samples:
@@ -51,28 +71,47 @@ def samples_of(recording: ParsedTable, settings: LogSettings, report: Report) ->
     roles: dict[str, list[ParsedColumn]] = {}
     for reference, group in recording.series.items():
         roles.setdefault(reference.role, []).extend(group)
-    values, labels, units = {}, {}, {}
+    values, labels, units = {}, dict[str, tuple[str, ...]](), dict[str, tuple[str, ...]]()
+    for episode in roles.pop("episode", ()):  # numbered in the order in which they first appear
+        _, first, codes = np.unique(episode.values, return_index=True, return_inverse=True)
+        values["episode"], labels["episode"], units["episode"] = (
+            first[codes, None].astype(float),
+            (episode.label,),
+            ("",),
+        )
     for role, group in roles.items():
         names = tuple(series.label for series in group)
         least, most = _SIZES.get(role, (1, len(group)))
         if not least <= len(group) <= most:
             raise DataError(
-                f"--{role} takes {'up to ' * (least < most)}{most} columns; in {recording.name} it names "
+                f"{flag(role)} takes {'up to ' * (least < most)}{most} columns; in {recording.name} it names "
                 f"{len(group)}: {', '.join(names):.300}. Name them one by one, or use --state."
             )
         for series in group:
             if np.isnan(series.values).all():
                 raise DataError(f'Column "{series.label}" of {recording.name} has no values. Leave it out.')
-        key = "attitude" if role in ("quaternion", "euler") else role
+        key = "attitude" if role in ATTITUDE_ROLES else role
         values[key] = np.stack([series.values for series in group], -1)
         converted = role in _SIZES and any(series.converted for series in group)
         labels[key], units[key] = () if converted else names, tuple(series.unit for series in group)
 
     if "euler" in roles:
         names = tuple(series.label for series in roles["euler"])
+        if (
+            any(c.name == "Sub Frame" for table in recording.tables for c in table.columns)
+            and names[0][-2:] == "RX"
+        ):
+            report.warn(
+                "Vicon's RX, RY and RZ are a rotation vector unless it was set otherwise. If so, read "
+                f"{recording.name} with --rotation-vector."
+            )
         values["attitude"], labels["attitude"] = _from_angles(values["attitude"], names, settings), ()
         units["attitude"] = ("",) * 4
         report.add(recording.name, "Converted Euler angles to quaternions")
+    elif "rotation_matrix" in roles or "rotation_vector" in roles:
+        convert = _from_matrices if "rotation_matrix" in roles else _from_vectors
+        values["attitude"] = convert(values["attitude"], recording.name, report)
+        labels["attitude"], units["attitude"] = (), ("",) * 4
     elif "quaternion" in roles:
         _check_names(labels["attitude"], report)
         values["attitude"] = _unit_quaternions(values["attitude"], labels["attitude"], recording.name, report)
@@ -96,16 +135,47 @@ def samples_of(recording: ParsedTable, settings: LogSettings, report: Report) ->
             "A rate in the reference frame needs the attitude. Name it, or name the rate as --state."
         )
     values = {key: values[key] for key in _ORDER if key in values}
-    return Samples(
-        recording.name,
-        recording.times.start,
-        recording.times.t,
-        recording.stamps,
-        values,
-        labels,
-        units,
-        report,
+    times = recording.times
+    if recording.doubt:
+        own_rows = next(iter(recording.logged.values()), slice(None))
+        check_seconds(recording.doubt, times, own_rows, values, recording.name, report)
+    flights = next((table.flights for table in recording.tables if table.flights is not None), None)
+    flights = None if flights is None or settings.keep_ground else flights - times.start
+    logged = {"attitude" if role in ATTITUDE_ROLES else role: rows for role, rows in recording.logged.items()}
+    samples = Samples(
+        recording.name, times.start, times.t, recording.stamps, values, labels, units, report, flights, logged
     )
+    if settings.time_range is None:
+        return samples
+    begin, end = range_of(settings.time_range, times, recording.tables[0], settings)
+    kept = (begin - 1e-9 <= times.t) & (times.t <= end + 1e-9)
+    report.add(recording.name, "Left out {n} rows outside --time-range", (~kept).sum())
+    return samples.select(kept)
+
+
+def _from_matrices(entries: np.ndarray, source: str, report: Report) -> np.ndarray:
+    q = from_matrices(entries.reshape(-1, 3, 3))
+    good = ~np.isnan(q[:, 0])
+    wrong = ~good & ~np.isnan(entries).any(-1) & entries.any(-1)
+    if wrong.sum() > good.sum() / 4 or not good.any():
+        raise DataError(
+            f"In {source}, {wrong.sum() or len(q)} of {len(q)} rows hold no rotation matrix: it must be "
+            "orthonormal, with a determinant of 1. Name its nine columns row by row, without a translation."
+        )
+    report.add(source, "Treated {n} matrices that are no rotations as missing", wrong.sum())
+    report.add(source, "Converted rotation matrices to quaternions")
+    return q
+
+
+def _from_vectors(vectors: np.ndarray, source: str, report: Report) -> np.ndarray:
+    angles = np.linalg.norm(vectors, axis=-1)
+    if np.mean(angles > 2.01 * np.pi) > 0.01:
+        raise DataError(
+            f"In {source}, rotation vectors are up to {np.nanmax(angles):.3g} long, which is over a full "
+            "turn in radians. Pass --units rotation_vector=deg, or check the columns."
+        )
+    report.add(source, "Converted rotation vectors to quaternions")
+    return quaternion.from_rotation_vector(torch.from_numpy(vectors)).numpy()
 
 
 def _from_angles(angles: np.ndarray, names: Sequence[str], settings: LogSettings) -> np.ndarray:
@@ -116,7 +186,7 @@ def _from_angles(angles: np.ndarray, names: Sequence[str], settings: LogSettings
             raise DataError(
                 f"The names {', '.join(names)} do not tell the axes of the Euler angles. Give each one's "
                 "axis in turn: --euler-axes ZYX for yaw, pitch, roll; xyz for roll, pitch, yaw; ZXZ for a "
-                "3-1-3 set."
+                "3-1-3 set. If they are an axis times an angle, as Vicon's are, pass --rotation-vector."
             )
         angles, axes = angles[:, [place for (place,) in places]], "xyz"
     return from_euler(torch.from_numpy(angles), axes).numpy()

@@ -2,13 +2,20 @@
 
 import math
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from koopnet.data.logs.formats.table import Table
 from koopnet.data.logs.notation.cells import is_placeholder, tidy
-from koopnet.data.logs.notation.dates import days_since_1970, match_stamp, seconds_of_day
+from koopnet.data.logs.notation.dates import (
+    LEAP_MIDNIGHTS,
+    days_since_1970,
+    is_leap_second,
+    match_stamp,
+    seconds_of_day,
+)
 from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
@@ -22,6 +29,10 @@ class Times(NamedTuple):
 
     start: float
     t: np.ndarray
+
+    def since(self, start: float) -> np.ndarray:
+        """Seconds after another origin. Differences of large origins are exact only to a microsecond."""
+        return np.round(self.t + round(self.start - start, 6 if abs(start) > 1e6 else 9), 9)
 
 
 def holds_stamps(cells: np.ndarray) -> bool:
@@ -51,7 +62,7 @@ def from_numbers(values: np.ndarray, size: float) -> Times:
 
 
 def from_stamps(cells: np.ndarray, table: Table, name: str, settings: LogSettings) -> Times:
-    """Times from dates and times of day. One without an offset is UTC; leap seconds are not counted."""
+    """Times from dates and times of day. One without an offset is UTC."""
     if cells.dtype.kind in "mM":
         zero = np.zeros(1, cells.dtype)[0]
         first = np.append(cells[~np.isnat(cells)], zero)[0]
@@ -91,8 +102,49 @@ def from_stamps(cells: np.ndarray, table: Table, name: str, settings: LogSetting
         if days is None or seconds is None or bool(match["date"]) != dated:
             raise refuse(row, "which is no valid time like the others. Correct it, or check --date-order.")
         whole[row], fraction[row] = days * _DAY + seconds, float(f"0.{match['fraction'] or match['ms'] or 0}")
+    in_leap = np.isin(np.arange(len(cells)), [row for row, match in found.items() if is_leap_second(match)])
     if not dated:  # a clock passes midnight, or a spreadsheet's mm:ss.0 passes the hour
         period = 3600 if minutes_first else _DAY
         whole[list(found)] = np.unwrap(whole[list(found)], period=period, discont=0.9 * period)
+    whole += _leap_seconds(whole, fraction, in_leap, table.counts_leap_seconds)
     t = np.round((whole - whole[first]) + (fraction - fraction[first]), 9)
     return Times(float(whole[first] + fraction[first]), t)
+
+
+def _leap_seconds(whole: np.ndarray, fraction: np.ndarray, in_leap: np.ndarray, is_utc: bool) -> np.ndarray:
+    """How many leap seconds each row is later than its date says, from its whole seconds since 1970.
+
+    Computers skip or smear a leap second. So it counts if a row falls in it, if the format states UTC, or if
+    the step across it is a second shorter than the others.
+    """
+    counts, t = np.zeros(len(whole)), whole + fraction
+    shown = {midnight for midnight in whole[in_leap].tolist() if midnight % _DAY == 0}
+    for midnight in shown | {each for each in LEAP_MIDNIGHTS if np.nanmin(t) < each <= np.nanmax(t)}:
+        later, steps = (whole >= midnight) & ~(in_leap & (whole == midnight)), np.diff(np.unique(t[t == t]))
+        across = np.min(t[later], initial=np.inf) - np.max(t[t < midnight], initial=-np.inf)
+        if midnight in shown or is_utc or abs(across + 1 - np.median(steps)) < 0.01:
+            counts += later
+    return counts - counts[~np.isnan(whole)][0]
+
+
+def range_of(text: str, times: Times, table: Table, settings: LogSettings) -> tuple[float, float]:
+    """The ends of a --time-range, in seconds since `times.start`."""
+    ends = []
+    for end, default in zip(map(str.strip, text.split("..")), (-math.inf, math.inf), strict=True):
+        if re.fullmatch(r"\d+\.?\d*([eE]\d+)?|\.\d+", end):
+            ends.append(np.nanmin(times.t) + float(end))
+        elif (match := match_stamp(end)) and (bool(match["date"]) == (times.start > 10 * _DAY)):
+            ends.append(
+                from_stamps(
+                    np.array([end], object), replace(table, lines=None), "--time-range", settings
+                ).start
+                - times.start
+            )
+        elif end:
+            raise DataError(
+                f'--time-range has the end "{end:.40}". Give seconds after the first row, or a date and time '
+                f"as {table} has them."
+            )
+        else:
+            ends.append(default)
+    return ends[0], ends[1]

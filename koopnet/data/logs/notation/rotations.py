@@ -1,5 +1,6 @@
-"""Euler angles about any sequence of axes, as logs hold them."""
+"""Rotations as logs hold them: Euler angles about any sequence of axes, and matrices."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -24,3 +25,20 @@ def rate_from_euler(angles: Tensor, derivatives: Tensor, axes: str) -> Tensor:
         back = quaternion.from_rotation_vector(-angle[:, None] * axis)
         rate = quaternion.rotate(back, rate) + derivative[:, None] * axis
     return rate
+
+
+def are_rotations(matrices: np.ndarray) -> np.ndarray:
+    """Marks the matrices (N, 3, 3) that are rotations, to within coarse rounding."""
+    with np.errstate(all="ignore"):
+        error = np.abs(matrices @ matrices.swapaxes(1, 2) - np.eye(3)).max((1, 2))
+        return (error < 0.05) & (np.linalg.det(matrices) > 0)
+
+
+def from_matrices(matrices: np.ndarray) -> np.ndarray:
+    """Quaternions (N, 4) of matrices (N, 3, 3), with NaN where those are no rotations."""
+    from scipy.spatial.transform import Rotation
+
+    q, good = np.full((len(matrices), 4), np.nan), are_rotations(matrices)
+    if good.any():
+        q[good] = Rotation.from_matrix(matrices[good]).as_quat(scalar_first=True)
+    return q
