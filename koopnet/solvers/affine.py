@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import ddot, dgemv, idamax
+from scipy.linalg.blas import ddot, dgemv, dscal
 
 from koopnet._arrays import Array
 from koopnet.solvers.condensed import Condensed
 from koopnet.solvers.dense import LOWER, SOFT, UPPER, DenseQP, Workspace
 from koopnet.solvers.problem import Problem
-from koopnet.solvers.status import Status
 
 AFFINE_FIELDS = ("x0", "c", "reference", "reference0", "u_target", "u_previous")
 _AROUND_ZERO, _SENSES = np.array([-5e-324, 0.0]), np.array([LOWER, 0, UPPER], np.intc)
@@ -46,16 +46,17 @@ class AffineSolver:
         qp, rows, (basis, count) = condensed.qp, condensed.rows, probes(p, shapes)
         assert isinstance(qp, DenseQP)
         u, x, f = condensed.origin(basis, count)
-        free = rows.values(basis, u, x) - qp.values(qp.whiten(f)) / qp.scale
+        free = rows.values(basis, u, x) * qp.scale - qp.values(qp.whiten(f))
         self._response, self._constant = np.asfortranarray(free[:-1].T), free[-1]
         at_zero = p._replace(u_previous=None if basis.u_previous is None else 0.0)
-        (self._lower,), (self._upper,) = rows.margins(at_zero, np.zeros_like(u[:1]), np.zeros_like(x[:1]))
-        self._qp, self._size, self._shape = qp, f.shape[1], u[:1].shape
-        self._scale, self._weight = qp.scale[0], (qp.scale / (1 + qp.compliance))[0]
-        self._inputs = np.asfortranarray(qp.G[0, : self._size] / self._scale[: self._size, None])
+        (lower,), (upper,) = rows.margins(at_zero, np.zeros_like(u[:1]), np.zeros_like(x[:1]))
+        size, self._scale = f.shape[1], qp.scale[0]
+        self._lower, self._upper = lower * self._scale, upper * self._scale
+        self._qp, self._shape, self._unscale = qp, u[:1].shape, 1 / self._scale[:size]
+        self._inputs = np.asfortranarray(qp.G[0, :size])
+        self._clip = (lower[:size], upper[:size]) if p.u_soft is None else None
         self._soft = SOFT * (qp.compliance[0] > 0) if qp.compliance.any() else None
         self._unreachable = None if qp.unreachable is None else qp.unreachable[0]
-        self._clip = (self._lower[: self._size], self._upper[: self._size]) if p.u_soft is None else None
         self._idle: list[Workspace] = []
 
     def solve(self, entries: Array, guess: Array) -> tuple[Array, Array, int] | None:
@@ -63,27 +64,39 @@ class AffineSolver:
         free = dgemv(1.0, self._response, entries, 1.0, self._constant)
         if not ddot(free, free) < 1e200:
             return None
-        crossing = np.minimum(np.maximum(free, self._lower), self._upper) - free
-        if not crossing[idamax(crossing)]:
-            return free[: self._size].reshape(self._shape), np.zeros(guess.shape), 0
-        crossing *= self._weight
-        size = abs(crossing.item(idamax(crossing)))
-        if not 1e-100 < size < 1e100 or (self._unreachable is not None and crossing[self._unreachable].any()):
+        down, up, u = self._lower - free, self._upper - free, free[: len(self._unscale)]
+        size = max(down.item(down.argmax()), -up.item(up.argmin()))
+        if size <= 0:
+            y, iterations = np.zeros(guess.shape), 0
+        elif found := self._on_limits(down, up, size, guess[0]):
+            w, y, size, iterations = found
+            u = dgemv(size, self._inputs, w, 1.0, u)
+        else:
             return None
-        scale, senses = self._scale / size, _SENSES.take(_AROUND_ZERO.searchsorted(guess[0]))
+        u = u * self._unscale
+        if self._clip is not None:
+            u = np.minimum(np.maximum(u, self._clip[0]), self._clip[1])
+        return u.reshape(self._shape), y, iterations
+
+    def _on_limits(self, down: Array, up: Array, size: float, guess: Array) -> tuple[Any, ...] | None:
+        """The least move that takes each row at least `down` and at most `up`, in units of its `size`."""
+        if self._unreachable is not None and ((down > 0) | (up < 0))[self._unreachable].any():
+            return None
+        senses = _SENSES.take(_AROUND_ZERO.searchsorted(guess))
+        if self._soft is not None:
+            senses += self._soft
+            size = (np.maximum(down, -up) / (1 + self._qp.compliance[0])).max()
+        if not 1e-100 < size < 1e100:
+            return None
         try:
             workspace = self._idle.pop()  # atomic, so no two threads get the same one
         except IndexError:
             workspace = Workspace(self._qp.G[0], self._qp.compliance[0])
         w, y, status, iterations = workspace.solve(
-            blower=(self._lower - free) * scale,
-            bupper=(self._upper - free) * scale,
-            sense=senses if self._soft is None else senses + self._soft,
+            blower=dscal(1 / size, down), bupper=dscal(1 / size, up), sense=senses
         )
-        if status is not Status.SOLVED or not ddot(w, w) < 1e200:
+        if status or not ddot(w, w) < 1e200:
             return None
-        u, y = dgemv(size, self._inputs, w, 1.0, free[: self._size]), y * self._scale * size
+        y = dscal(size, y * self._scale)[None]
         self._idle.append(workspace)
-        if self._clip is not None:
-            u = np.minimum(np.maximum(u, self._clip[0]), self._clip[1])
-        return u.reshape(self._shape), y[None], iterations
+        return w, y, size, iterations

@@ -86,6 +86,16 @@ def stages(value: Array, steps: int) -> list[Array]:
     return [value[:, 0]] * steps if value.shape[1] == 1 else list(value.swapaxes(0, 1))
 
 
+def solve(matrices: Array, right: Array) -> Array:
+    """M⁻¹ right. For a singular M, arrays raise LinAlgError and tensors are not finite."""
+    if not isinstance(matrices, Tensor):
+        return np.linalg.solve(matrices, right)
+    # torch's `solve` has wrong second derivatives in forward mode, and `lu_solve` wrong ones under jacrev.
+    inverse = torch.linalg.inv_ex(matrices).inverse
+    rough = inverse @ right
+    return rough + inverse @ (right - matrices @ rough)
+
+
 def cholesky(matrices: Array) -> Array:
     """The lower factors of matrices (b, i, i). Raises LinAlgError unless they are positive definite."""
     if isinstance(matrices, Tensor) or len(matrices) > 1:

@@ -15,6 +15,7 @@ from koopnet.solvers.algebra import as_array, namespace, zeros
 from koopnet.solvers.condensed import Condensed
 from koopnet.solvers.problem import MPCSolution, Problem
 from koopnet.solvers.status import explain
+from koopnet.solvers.transforms import Operation, in_front
 
 
 class Solved(NamedTuple):
@@ -48,7 +49,7 @@ def solve_differentiably(job: Job, *values: Array) -> MPCSolution:
     return MPCSolution(*_Solve.apply(job, *values))
 
 
-class _Solve(torch.autograd.Function):
+class _Solve(Operation):
     @staticmethod
     def forward(job: Job, *values: Array) -> tuple[Tensor, ...]:
         job.solved = job.solve(*values)
@@ -84,10 +85,6 @@ class _Solve(torch.autograd.Function):
     def vmap(info: Any, dims: tuple[int | None, ...], job: Job, *values: Array) -> tuple[Any, int]:
         return _Solve.apply(*_merged(job, info.batch_size, dims[1:], values)), 0
 
-    @staticmethod
-    def jvp(*_: Any) -> NoReturn:
-        raise SolverError("MPC has no forward-mode derivative. Use reverse mode: backward, grad or jacrev.")
-
 
 @dataclass
 class _Wanted:
@@ -96,7 +93,7 @@ class _Wanted:
     shapes: dict[str, tuple[int, ...]]
 
 
-class _Gradients(torch.autograd.Function):
+class _Gradients(Operation):
     """The backward pass. Being an operation of its own, it can be vmapped, and can refuse a derivative."""
 
     @staticmethod
@@ -124,16 +121,10 @@ class _Gradients(torch.autograd.Function):
         return tuple(found)
 
     @staticmethod
-    def setup_context(*_: Any) -> None:
-        """There is nothing to keep."""
-
-    @staticmethod
     def backward(*_: Any) -> NoReturn:
         raise SolverError(
             "MPC has first derivatives only. For a second one, take finite differences of the gradient."
         )
-
-    jvp = backward
 
     @staticmethod
     def vmap(
@@ -150,11 +141,6 @@ class _Gradients(torch.autograd.Function):
             value.reshape(count, -1, math.prod(shape)).sum(1).reshape(count, *shape)
             for value, shape in zip(found, wanted.shapes.values(), strict=True)
         ), 0
-
-
-def in_front(value: Tensor, dim: int | None, count: int) -> Tensor:
-    """A tensor with the axis that vmap runs over first. It is repeated if it has none."""
-    return value.expand(count, *value.shape) if dim is None else value.movedim(dim, 0)
 
 
 def _merged(job: Job, count: int, dims: tuple[int | None, ...], values: tuple[Array, ...]) -> tuple[Any, ...]:

@@ -152,6 +152,8 @@ class RecedingSolver:
         except SolverError:
             return self._without_singular(p, guess)
         found = condensed.solve(p, guess if len(guess) == len(p.x0) and guess.any() else None)
+        if not found.status.any():
+            return Solved(p, condensed, found, found.status)
         infeasible = found.status == Status.INFEASIBLE.value
         on_states = [where.start for name, where in self.limits.slices.items() if name in ("x", "g")]
         if not (on_states and infeasible.any()):

@@ -1,4 +1,4 @@
-"""The discrete algebraic Riccati equation: solved by doubling, differentiated implicitly."""
+"""The discrete algebraic Riccati equation: solved by doubling, and differentiated implicitly."""
 
 import math
 from typing import Any
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.solvers.algebra import identity, namespace, symmetric, transpose
+from koopnet.solvers.algebra import identity, solve, symmetric, transpose
+from koopnet.solvers.transforms import Batched
 
 _MOST_DOUBLINGS = 42  # 4e12 steps: a mode that has not decayed by then is on the unit circle
 _DECAYED = 1e-10
@@ -21,37 +22,87 @@ def riccati_step(A: Array, B: Array, Q: Array, R: Array, P: Array, N: Array = No
     The step costs x'Qx + u'Ru + 2 x'Nu.
     """
     reach = transpose(B) @ P
-    K = -namespace(P).linalg.solve(R + reach @ B, reach @ A if N is None else reach @ A + transpose(N))
+    K = -solve(R + reach @ B, reach @ A if N is None else reach @ A + transpose(N))
     closed = A + B @ K
     weight = Q + transpose(K) @ R @ K + transpose(closed) @ P @ closed
     return K, symmetric(weight if N is None else weight + 2 * N @ K)
 
 
-class Riccati(torch.autograd.Function):
-    """P = Q + K'RK + (A + BK)'P (A + BK) is stationary in K, so dP solves a Lyapunov equation."""
+class Riccati(Batched):
+    """P (..., n, n) of A, B, Q and R with one batch shape, and whether it is the stabilising solution (...).
+
+    P = Q + K'RK + (A + BK)'P (A + BK) is stationary in K, so dP solves a Lyapunov equation.
+    """
 
     @staticmethod
-    def forward(context: Any, A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
-        P, solved = _solve(A, B, Q, R)
-        context.save_for_backward(A, B, Q, R, P)
-        context.mark_non_differentiable(solved)
-        return P, solved
+    def forward(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, Tensor]:
+        *problem, scale = balanced(*(value.reshape(-1, *value.shape[-2:]) for value in (A, B, Q, R)))
+        P, solved = _solve(*problem)
+        return (P / (scale * scale.mT)).reshape(A.shape), solved.reshape(A.shape[:-2])
 
     @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
-        A, B, Q, R, P = context.saved_tensors
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: tuple[Tensor, Tensor]) -> None:
+        ctx.save_for_backward(*inputs, output[0])
+        ctx.mark_non_differentiable(output[1])
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        A, B, Q, R, P = ctx.saved_tensors
         K, _ = riccati_step(A, B, Q, R, P)
         closed = A + B @ K
-        W = _lyapunov(closed, symmetric(gradients[0]), _DECAYED)
+        W = _Lyapunov.apply(closed, symmetric(gradients[0]))
         pull = 2 * P @ closed @ W
         return pull, pull @ K.mT, W, K @ W @ K.mT
 
 
+class _Lyapunov(Batched):
+    """The W of W = G + F W F', for a stable F and a symmetric G."""
+
+    @staticmethod
+    def forward(F: Tensor, G: Tensor) -> Tensor:
+        return _lyapunov(F, G, _DECAYED)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, ...]:
+        F, W = ctx.saved_tensors
+        on_G = _Lyapunov.apply(F.mT, symmetric(gradients[0]))
+        return 2 * on_G @ F @ W, on_G
+
+
+def balanced(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, ...]:
+    """The problem (b, ...) in units that do not depend on the given ones, and those of its states (b, n, 1).
+
+    Each input costs about 1, and each state is about as strongly reached by the inputs as it is seen by the
+    cost. The units are powers of two, so the change rounds nothing.
+    """
+    inputs = _power_of_two(R.diagonal(0, -2, -1).rsqrt())[:, None]
+    B, R, spread = B * inputs, R * inputs * inputs.mT, A.square()
+    reached, seen = B.square().sum(-1, keepdim=True), Q.diagonal(0, -2, -1).abs()[..., None]
+    strength, spread = torch.stack([reached, seen]), torch.stack([spread, spread.mT])
+    for _ in range(A.shape[-1] - 1):  # follow chains of states until a further link changes little
+        earlier, strength = strength, strength + spread @ strength
+        if not (strength > 1e3 * earlier).any():
+            break
+    reached, seen = strength
+    reached, seen = torch.where(reached > 0, reached, 1 / seen), torch.where(seen > 0, seen, 1 / reached)
+    scale = _power_of_two((reached / seen).pow(0.25).nan_to_num(1.0, 1.0))
+    return A * (scale.mT / scale), B / scale, Q * (scale * scale.mT), R, scale
+
+
+def _power_of_two(value: Tensor) -> Tensor:
+    return value.log2().round().clamp(-200, 200).exp2()
+
+
 def _lyapunov(power: Tensor, W: Tensor, decayed: float) -> Tensor:
     """Σ F^k W F'^k for F = `power`, until every entry of F^k is below `decayed`."""
-    for _ in range(_MOST_DOUBLINGS):
+    for doubling in range(1, _MOST_DOUBLINGS + 1):
         W, power = W + power @ W @ power.mT, power @ power
-        if not (_size(power) >= decayed).any():
+        # Until k reaches the number of states, an entry may be small through its units alone.
+        if 2**doubling >= W.shape[-1] and not (_size(power) >= decayed).any():
             break
     return W
 

@@ -41,7 +41,8 @@ def solve_sparse(
     settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = (
         _ACCURACY
     )
-    settings.max_iter, settings.kkt_solver = most or _MOST_ITERATIONS, piqp.KKTSolver.sparse_multistage
+    settings.eps_primal_inf = 1e-7  # the default mistakes a distant solution for none
+    settings.max_iter, settings.kkt_solver = most or _MOST_ITERATIONS, piqp.KKTSolver.sparse_ldlt_ineq_cond
     solver.setup(
         sparse.diags(weights.ravel(), format="csc"),
         np.zeros(weights.size),

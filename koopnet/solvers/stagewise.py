@@ -18,7 +18,8 @@ from koopnet.solvers.recursion import Recursion
 from koopnet.solvers.sparse import solve_sparse
 from koopnet.solvers.status import Status
 
-_CORRECTIONS, _RIDGE, _SPARE_STAGES = 8, 1e-13, 20
+_CORRECTIONS, _SPARE_STAGES = 8, 20
+_RIDGE, _ROUNDING = 1e-13, 1e-13
 
 
 class StagewiseQP(QP):
@@ -107,8 +108,10 @@ class _Stages:
             lower, upper, sides if sides.any() else crossed, None, min(most or 99, _CORRECTIONS)
         )
         steps, count, needed = len(lower), found.iterations, _length(crossed | (sides != 0))
+        length = 0
         while found.status != Status.SOLVED and (most is None or count < most):
-            length = min(steps, needed + needed // 2 + _SPARE_STAGES)
+            length = max(2 * needed + _SPARE_STAGES, 4 * length)
+            length = steps if 2 * length > steps else length
             bounds = (value[:length] for value in (lower, upper, self.compliance))
             w, y, status, iterations = solve_sparse(self.stages[:length], *bounds, most and most - count)
             w, y, count = widen(w, steps, self.inputs), widen(y, steps, y.shape[-1]), count + iterations
@@ -164,6 +167,8 @@ class _Stages:
             right[:, rows] += bound + softness * z[:, rows]
             right[1:, :size] += z[:-1, costates]
             right[:-1, costates] += z[1:, :size]
+            if abs(right).max() <= _ROUNDING * max(abs(bound).max(), abs(forces[:, size:]).max()):
+                break
             z += lapack.dgbtrs(factors, band, band, right.ravel(), pivots)[0].reshape(z.shape)
         w[:length], y[chosen] = -(z[:, None, size:] @ M[..., size:])[:, 0], z[:, rows] * real
         return w, y, _values(self.stages[None], self.closed, w[None])[0] - self.compliance * y

@@ -134,3 +134,28 @@ def test_the_layers_gradients_reach_model_and_weights(horizon):
 def test_a_finite_horizon_reports_overflow():
     with pytest.raises(SolverError, match="overflows after"):
         LQR(np.eye(2), 1.0, horizon=400)(np.diag([10, 0.5]), [[0], [1.0]])
+
+
+@pytest.mark.parametrize("kind", ["dense", "one weight", "no weight", "chain", "constant"])
+def test_the_solution_and_its_gradient_do_not_depend_on_units(kind):
+    for seed in range(6):
+        A, B, Q, R = problem(5, 2, seed)
+        if kind == "chain":
+            A, B = np.eye(5) + 0.1 * np.eye(5, k=1), 0.1 * np.eye(5, 2, -3)
+        if kind == "constant":
+            A[0], B[0] = 0.99 * np.eye(5)[0], 0
+        if kind != "dense":
+            Q = np.diag([kind != "no weight", 0, 0, 0, 0.0])
+        x, u, cost = np.split(10 ** np.random.default_rng(seed).uniform(-9, 9, 8), [5, 7])
+
+        def solve(x, u, cost, A=A, B=B, Q=Q, R=R):
+            leaf = torch.tensor(B, requires_grad=True)
+            layer = LQR(cost * Q / np.outer(x, x), cost * R / np.outer(u, u))
+            K, P = layer(x[:, None] * A / x, leaf * torch.tensor(x[:, None] / u))
+            K, P = K * torch.tensor(x / u[:, None]), P * torch.tensor(np.outer(x, x) / cost)
+            return P.detach().numpy(), K.detach().numpy(), torch.autograd.grad(K.sum(), leaf)[0].numpy()
+
+        expected = solve(np.ones(5), np.ones(2), 1.0)
+        np.testing.assert_allclose(expected[0], solve_discrete_are(A, B, Q, R), rtol=1e-7, atol=1e-9)
+        for found, right in zip(solve(x, u, cost), expected, strict=True):
+            assert np.abs(found - right).max() < 1e-7 * (1 + np.abs(right).max())

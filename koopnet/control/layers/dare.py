@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_finite
-from koopnet.control.layers._checks import check_semidefinite
+from koopnet.control.layers._checks import check_semidefinite, model_sizes
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.solvers.algebra import symmetric
 from koopnet.solvers.modes import explain
-from koopnet.solvers.riccati import Riccati
+from koopnet.solvers.riccati import Riccati, balanced
+from koopnet.solvers.transforms import check_entries
 
 
 def solve_dare(
@@ -50,11 +51,7 @@ def checked(kind: Kind, **given: Array) -> list[Tensor]:
     """A, B, Q, R and any other state weights, in float64 and with one batch shape. Weights come symmetric."""
     values = {name: as_tensor(value, name).to(kind.device, torch.float64) for name, value in given.items()}
     values = {name: value.reshape(1, 1) if value.ndim == 0 else value for name, value in values.items()}
-    if values["B"].ndim < 2 or 0 in values["B"].shape[-2:]:
-        raise ArgumentError(
-            f"B must have shape (..., n, m), with n and m above 0; got {tuple(values['B'].shape)}."
-        )
-    n, m = values["B"].shape[-2:]
+    n, m = model_sizes(values["B"])
     for name, value in values.items():
         shape = {"B": (n, m), "R": (m, m)}.get(name, (n, n))
         if value.shape[-2:] != shape:
@@ -62,12 +59,17 @@ def checked(kind: Kind, **given: Array) -> list[Tensor]:
                 f"{name} must have shape (..., {shape[0]}, {shape[1]}), since B has {n} states and {m} "
                 f"inputs; got {tuple(value.shape)}."
             )
-        check_finite(value, name)
-        if name not in ("A", "B"):
-            values[name] = symmetric(value)
-            check_semidefinite(values[name].detach(), name)
-    if torch.linalg.cholesky_ex(values["R"].detach()).info.any():
-        raise ArgumentError("R must be positive definite. Give every input a weight above zero.")
+    values = {name: value if name in "AB" else symmetric(value) for name, value in values.items()}
+
+    def check(*matrices: Tensor) -> None:
+        for name, value in zip(values, matrices, strict=True):
+            check_finite(value, name)
+            if name not in "AB":
+                check_semidefinite(value, name)
+            if name == "R" and torch.linalg.cholesky_ex(value).info.any():
+                raise ArgumentError("R must be positive definite. Give every input a weight above zero.")
+
+    check_entries(check, *values.values())
     batch = broadcast_batch(**{name: value.shape[:-2] for name, value in values.items()})
     return [value.expand(*batch, -1, -1) for value in values.values()]
 
@@ -81,11 +83,14 @@ def stabilising(
         raise ArgumentError(f"names must have {A.shape[-1]} entries, one for each state; got {len(names)}.")
     if A.numel() == 0:
         return Q
-    flat = [value.reshape(-1, *value.shape[-2:]) for value in (discount**0.5 * A, discount**0.5 * B, Q, R)]
-    P, solved = Riccati.apply(*flat)
-    if not solved.all():
-        index = tuple((~solved).reshape(A.shape[:-2]).nonzero()[0].tolist())
-        where = f"In problem {', '.join(map(str, index))} of the batch: " if index else ""
-        A, B, Q = (value[index].detach() for value in (A, B, Q))
-        raise SolverError(where + explain(A, B, Q, discount, names))
-    return P.reshape(A.shape)
+    P, solved = Riccati.apply(discount**0.5 * A, discount**0.5 * B, Q, R)
+
+    def check(solved: Tensor, *problem: Tensor) -> None:
+        if not solved.all():
+            index = tuple((~solved).nonzero()[0].tolist())
+            where = f"In problem {', '.join(map(str, index))} of the batch: " if index else ""
+            A, B, Q, *_ = (value[0] for value in balanced(*(value[index][None] for value in problem)))
+            raise SolverError(where + explain(A, B, Q, discount, names))
+
+    check_entries(check, solved, A, B, Q, R)
+    return P

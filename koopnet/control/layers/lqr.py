@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, as_tensor, check_count
+from koopnet._arrays import Array, Kind, all_finite, as_tensor, check_count
 from koopnet.control.layers.dare import check_discount, checked, stabilising
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.solvers.riccati import riccati_step
+from koopnet.solvers.transforms import check_entries
 
 MOST_STEPS = 100_000
 
@@ -76,13 +77,19 @@ class LQR(nn.Module):
 
 def _recurse(stage: tuple[Tensor, Tensor, Tensor, Tensor], last: Tensor, steps: int) -> tuple[Tensor, Tensor]:
     gains, weights = [], [last]
-    for step in range(steps):
+    for _ in range(steps):
         K, P = riccati_step(*stage, weights[-1])
-        if not P.detach().sum().isfinite():
-            raise SolverError(
-                f"The cost overflows after {step + 1} of {steps} steps: a mode grows that no input reaches. "
-                "Shorten the horizon, or lower the discount."
-            )
         gains.append(K)
         weights.append(P)
-    return torch.stack(gains[::-1], -3), torch.stack(weights[::-1], -3)
+    K, P = torch.stack(gains[::-1], -3), torch.stack(weights[::-1], -3)
+    check_entries(_check_overflow, P)
+    return K, P
+
+
+def _check_overflow(P: Tensor) -> None:
+    if not all_finite(P):
+        finite = P.isfinite().movedim(-3, 0).flatten(1).all(1)
+        raise SolverError(
+            f"The cost overflows after {int(finite.sum())} of {len(finite) - 1} steps: a mode grows that no "
+            "input reaches. Shorten the horizon, or lower the discount."
+        )
