@@ -72,7 +72,14 @@ def arithmetic(x, y):
     yield np.isnan(holes) & (y < 0) | ~np.isfinite(1 / np.floor(x)) ^ (x >= y)
     yield np.nan_to_num(holes) + np.arctan2(x, y) + (3 * x).astype(int) + np.round(y)
     yield from (x.sum(1), x.max((0, 2), keepdims=True), holes.min(-1), (x > 1).any(-1), (x < 1).all(1))
-    yield from (x.mean(), x[..., :0].sum(-1), x.cumsum(1), x.argmin(1), np.linalg.norm(x, axis=-1))
+    yield from (
+        x.mean(),
+        x[..., :0].sum(-1),
+        x.cumsum(1),
+        x.cumprod(2),
+        x.argmin(1),
+        np.linalg.norm(x, axis=-1),
+    )
     yield np.take_along_axis(x, x.argmax(1, keepdims=True), 1)
 
 

@@ -58,6 +58,12 @@ def _extreme_index(extreme: Any, _: Recorder, x: Recording, axis: int, keepdims:
     return np.where(found, order, x.shape[axis]).min(axis, keepdims=keepdims)
 
 
+def _running(operation: str, recorder: Recorder, x: Recording, axis: int) -> Recording:
+    result: Any = recorder.full(x.shape, x, dtype_of(x, 0))
+    recorder.accumulate(operation, np.moveaxis(result, axis, 0))
+    return result
+
+
 def _filled(value: float, recorder: Recorder, shape: Any, dtype: Any = float, **_: Any) -> Recording:
     return recorder.full(np.atleast_1d(shape).tolist(), value, dtype or float)
 
@@ -77,6 +83,8 @@ _OTHERS: dict[Any, Callable[..., Any]] = {
     np.all: partial(_reduced, "logical_and"),
     **dict.fromkeys([np.max, np.amax], partial(_reduced, "maximum")),
     **dict.fromkeys([np.min, np.amin], partial(_reduced, "minimum")),
+    np.cumsum: partial(_running, "add"),
+    np.cumprod: partial(_running, "multiply"),
     np.argmax: partial(_extreme_index, np.max),
     np.argmin: partial(_extreme_index, np.min),
     **dict.fromkeys([np.zeros, np.empty], partial(_filled, 0)),
@@ -128,13 +136,6 @@ def _mean(_: Recorder, x: Recording, axis: Any = None, keepdims: bool = False) -
 @_implements(np.linalg.norm)
 def _norm(_: Recorder, x: Recording, *, axis: Any = None, keepdims: bool = False) -> Recording:
     return np.sqrt((x * x).sum(axis, keepdims=keepdims))
-
-
-@_implements(np.cumsum)
-def _cumsum(recorder: Recorder, x: Recording, axis: int) -> Recording:
-    result: Any = recorder.full(x.shape, x, dtype_of(x, 0))
-    recorder.accumulate(np.moveaxis(result, axis, 0))
-    return result
 
 
 @_implements(np.take_along_axis)

@@ -12,6 +12,7 @@ from koopnet.codegen.arrays.statements import (
     Branch,
     Buffer,
     Call,
+    Entry,
     Loop,
     Pointer,
     Statement,
@@ -62,7 +63,9 @@ def _prune(block: list[Statement], live: set[Buffer]) -> None:
     for statement in block:
         for inner in blocks(statement):
             _prune(inner, live)
-    block[:] = [s for s in block if any(blocks(s)) or any(access.buffer in live for access in writes(s))]
+    block[:] = [
+        s for s in block if isinstance(s, Entry) or any(blocks(s)) or any(a.buffer in live for a in writes(s))
+    ]
 
 
 def _replaced(expression: Any, change: Callable[[Access], Any]) -> Any:

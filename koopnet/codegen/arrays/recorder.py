@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from koopnet.codegen.arrays.statements import (
     Branch,
     Buffer,
     Call,
+    Entry,
     KernelCode,
     Loop,
     Pointer,
@@ -55,13 +56,16 @@ class Recorder:
         single: Whether the C will compute in float.
         most_iterations: The largest bound that a called solver has asked for.
         interface: The buffers of `kept`, which come first in their storage.
+        solver: The id of the one whose `solve` is being recorded. All its calls share their `Kept` memory.
     """
 
     def __init__(self, single: bool = False) -> None:
         self.single, self.most_iterations = single, 0
         self.statements: list[Statement] = []
         self.interface: list[Buffer] = []
+        self.solver: int | None = None
         self._block = self.statements
+        self._kept: dict[Any, Buffer] = {}
 
     def kept(self, shape: Sequence[int], dtype: Any = float) -> Recording:
         """An array that the function's caller can read and write, at `buffer.offset` in the kept storage."""
@@ -114,9 +118,9 @@ class Recorder:
             fold = fold if math.prod(shape) != target.size else None
             self._block.append(Assign(tuple(shape[axis] for axis in order), place, value, fold))
 
-    def accumulate(self, x: Recording) -> None:
-        """Add to each entry, in place and in order, the one before it on the first axis."""
-        self._assign(x[1:].shape, x[1:], "add", [x[1:], x[:-1]])
+    def accumulate(self, operation: str, x: Recording) -> None:
+        """Combine each entry, in place and in order, with the one before it on the first axis."""
+        self._assign(x[1:].shape, x[1:], operation, [x[1:], x[:-1]])
 
     def gather(self, source: Recording, positions: np.ndarray) -> Recording:
         """A copy of the entries at any positions in the source's buffer."""
@@ -157,6 +161,16 @@ class Recorder:
         outer, self._block = self._block, block
         yield
         self._block = outer
+
+    def entry(self, name: str) -> AbstractContextManager[None]:
+        """What is recorded in this context makes a function of its own, which shares only `kept` arrays."""
+        self.statements.append(entry := Entry(1, name=name))
+        return self._inside(entry.body)
+
+    def only_if(self, condition: Recording) -> AbstractContextManager[None]:
+        """What is recorded in this context runs only if any of the condition holds."""
+        self._block.append(branch := Branch(_operand(condition.any(), (), ())))
+        return self._inside(branch.body)
 
     def when(self, condition: Recording, compute: Callable[[], Any], otherwise: Any) -> Any:
         """`koopnet.codegen.when`."""
@@ -206,7 +220,10 @@ class Recorder:
                 argument = Pointer(Access(results[-1].buffer), written=True)
             elif isinstance(argument, Scratch):
                 buffer = Buffer(argument.size, integer=argument.kind is int)
-                buffer.storage = "kept" if isinstance(argument, Kept) else "scratch"
+                if isinstance(argument, Kept):
+                    buffer.storage = "kept"
+                    key = (self.solver or object(), function, len(passed), argument)
+                    buffer = self._kept.setdefault(key, buffer)
                 argument = Pointer(Access(buffer), written=True)
             elif isinstance(argument, Recording | np.ndarray):
                 argument = self.pointer(argument)

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """What each NumPy function does to recordings. It takes the recorder, and then NumPy's arguments."""
 
-_METHODS = """all any argmax argmin clip copy cumsum diagonal max mean min prod ravel repeat round squeeze sum
-    swapaxes take""".split()  # noqa: SIM905
+_METHODS = """all any argmax argmin clip copy cumprod cumsum diagonal max mean min prod ravel repeat round
+    squeeze sum swapaxes take""".split()  # noqa: SIM905
 
 
 class Recording(NDArrayOperatorsMixin):
@@ -110,4 +110,8 @@ class Recording(NDArrayOperatorsMixin):
 
     def record_solve(self, solver: Any, *arguments: Any) -> Any:
         """`RecedingSolver.solve` hands over to this, as NumPy's functions do to `__array_function__`."""
-        return FUNCTIONS[type(solver).solve](self.recorder, solver, *arguments)
+        self.recorder.solver = id(solver)
+        try:
+            return FUNCTIONS[type(solver).solve](self.recorder, solver, *arguments)
+        finally:
+            self.recorder.solver = None

@@ -90,6 +90,13 @@ class Loop:
     body: list[Any] = field(default_factory=list)
 
 
+@dataclass(eq=False)
+class Entry(Loop):
+    """A further C function on the same memory."""
+
+    name: str = ""
+
+
 Statement = Assign | Call | Branch | Loop
 
 

@@ -17,6 +17,7 @@ from koopnet.codegen.arrays.statements import (
     Branch,
     Buffer,
     Call,
+    Entry,
     KernelCode,
     Pointer,
     Statement,
@@ -63,8 +64,8 @@ class Code:
     """A recorded function in C.
 
     Attributes:
-        text: It defines `advance`, whose arguments templates/advance.c describes, and all that it calls
-            but the kernels.
+        text: It defines each entry, or else `advance`, and all that they call but the kernels. Their
+            arguments are described in templates/arrays.c.
         numbers: The constants that `advance` takes.
         kernels: The functions that it takes, in order.
         sizes: How many entries its arrays m, mi, s and si must have.
@@ -94,12 +95,18 @@ def write(recorder: Recorder, hosted: bool) -> Code:
             call.arguments.append(Pointer(Access(Buffer(kernels[code].scratch)), written=True))
     sizes = lay_out(recorder.statements, recorder.interface)
     writer = _Writer(recorder.single, hosted, list(kernels))
-    body = "\n".join(writer.block(recorder.statements, 1))
+    entries = {entry.name: entry.body for entry in recorder.statements if isinstance(entry, Entry)}
+    if rest := [statement for statement in recorder.statements if not isinstance(statement, Entry)]:
+        entries["advance"] = rest
+    functions = [
+        syntax.template("entry.c", name=name, body="\n".join(writer.block(body, 1)))
+        for name, body in entries.items()
+    ]
     text = syntax.template(
-        "advance.c",
+        "arrays.c",
         sources="\n".join(dict.fromkeys(source for call in calls for source in call.sources)),
         tables="".join(syntax.table("int", name, values) for values, name in writer.tables.items()),
-        body=body,
+        functions="\n".join(functions),
     )
     numbers = syntax.rounded(np.concatenate([*writer.numbers, [0.0]]), recorder.single)
     return Code(text, numbers, list(kernels.values()), {base: sizes[key] for key, base in _BASES.items()})

@@ -1,5 +1,0 @@
-/* Feedback keeps nothing from step to step. */
-typedef struct {
-    int iterations; /* always 0 */
-    int warm;
-} ${name}_workspace;
