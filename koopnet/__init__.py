@@ -6,20 +6,22 @@ Names resolve on first use, so that `koopnet --help` does not wait for torch.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from koopnet._version import __version__ as __version__
 from koopnet.errors import KoopnetError, KoopnetWarning
 
 if TYPE_CHECKING:
     from koopnet._registry import register
     from koopnet.checkpoint import load, save
+    from koopnet.deployment import native
 
-__version__ = "0.1.0"
-__all__ = ["KoopnetError", "KoopnetWarning", "load", "register", "save"]
+__all__ = ["KoopnetError", "KoopnetWarning", "load", "native", "register", "save"]
 
-_FUNCTIONS = {"load": "checkpoint", "save": "checkpoint", "register": "_registry"}
+_FUNCTIONS = {"load": "checkpoint", "save": "checkpoint", "register": "_registry", "native": "deployment"}
 _PACKAGES = (
     "checkpoint",
     "control",
     "data",
+    "deployment",
     "estimation",
     "experiments",
     "geometry",

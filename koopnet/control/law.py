@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.codegen import Kernel
+from koopnet.codegen import Kernel, map_leaves
 from koopnet.solvers.algebra import as_array, namespace
 
 
@@ -46,6 +46,7 @@ class Law:
         safe_input: The input (m,) that an export returns after a failure.
         limits: The least and the greatest input, or None. `rate_limits` likewise, for its change in a step.
         estimates: Whether it compares each measurement with earlier ones.
+        usual_disturbance: What it takes the measured disturbances (1, 1, d) to be when none are given.
     """
 
     safe_input: Array
@@ -53,6 +54,7 @@ class Law:
     limits: Any = None
     rate_limits: Any = None
     estimates: Any = False
+    usual_disturbance: Any = None
 
     def start(self, like: Array, batch: int) -> Any:  # noqa: ARG002
         """The carry of a cold start: a tuple of arrays (batch, ...), all zero."""
@@ -61,6 +63,10 @@ class Law:
     def step(self, carry: Any, y: Array, given: Given) -> tuple[Array, Any, Array]:
         """The input (B, m), the next carry and the `Status` (B,), for the measurement y."""
         raise NotImplementedError
+
+    def restarted(self, carry: Any) -> Any:
+        """The carry with which exported code goes on after a step that gave no finite input."""
+        return map_leaves(lambda leaf: np.zeros(leaf.shape), carry)
 
     def plan(self, carry: Any) -> Plan | None:  # noqa: ARG002
         """The plan that a carry holds, if this law makes one."""

@@ -213,7 +213,8 @@ class Recorder:
         Numbers become literals, and None a null pointer. An array becomes a `const real *` in C order, or a
         `const int *` if it is a constant of integers. See also `Scratch`, `Kept` and `ITERATIONS`.
         """
-        results, passed = [], []
+        results: list[Recording] = []
+        passed: list[Any] = []
         for argument in arguments:
             if isinstance(argument, Out):
                 results.append(self.empty(argument.shape))

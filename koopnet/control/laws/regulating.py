@@ -92,6 +92,10 @@ class RegulatingLaw(Law):
     def estimates(self) -> bool:
         return self.observer.remembers
 
+    @property
+    def usual_disturbance(self) -> Array:
+        return self.goals.setpoint.d
+
     def start(self, like: Array, batch: int) -> Carry:
         dynamics, size = self.goals.dynamics, self.goals.dynamics.tangent.size
         inputs = zeros(like, batch), zeros(like, batch, 1, dynamics.m), zeros(like, batch, 1, dynamics.d)

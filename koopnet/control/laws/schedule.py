@@ -136,6 +136,13 @@ class ScheduleLaw(Law):
     def estimates(self) -> bool:
         return any(law.estimates for law, *_ in self.stages if law)
 
+    @property
+    def usual_disturbance(self) -> Array:
+        return next(law.usual_disturbance for law, *_ in self.stages if law)
+
+    def restarted(self, carry: ScheduleCarry) -> ScheduleCarry:
+        return super().restarted(carry)._replace(phase=carry.phase, steps=carry.steps)
+
     def start(self, like: Array, batch: int) -> ScheduleCarry:
         inner = tuple(law.start(like, batch) if law else () for law, *_ in self.stages)
         phase, steps, flown = (zeros(like, batch) for _ in range(3))

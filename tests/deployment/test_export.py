@@ -13,7 +13,6 @@ from koopnet.checkpoint.export import export_c
 from koopnet.cli import main
 from koopnet.control import (
     Controller,
-    DualQuaternionPD,
     LinearMPC,
     LQRController,
     PoseController,
@@ -22,7 +21,7 @@ from koopnet.control import (
 from koopnet.data import Trajectories, random_inputs, random_states
 from koopnet.errors import ArgumentError, OutputError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import DelayModel, KoopmanModel, LTIModel, with_delays
+from koopnet.models import KoopmanModel, LTIModel
 from koopnet.observables import (
     Encoder,
     Observables,
@@ -153,13 +152,14 @@ def test_exported_lqr_has_scipys_gain_and_a_safe_input_within_its_limits(cart, t
     K = np.linalg.solve(1 + B.T @ P @ B, B.T @ P @ A)
     controller = LQRController(cart, target=[2, 0], input_limits={"min": 0.25, "max": 3})
     compiled = Compiled(controller, tmp_path)
+    held = controller.steady()[1].numpy()
     for x in np.random.default_rng(0).normal(size=(20, 2)):
-        np.testing.assert_allclose(compiled(x), np.clip(-K @ (x - [2, 0]), 0.25, 3), atol=1e-9)
+        np.testing.assert_allclose(compiled(x), np.clip(held - K @ (x - [2, 0]), 0.25, 3), atol=1e-9)
     status, u = compiled.step([np.nan, 0])
     assert (status, u.tolist()) == (1, [0.25])
 
 
-def test_pose_control_is_exported_around_lqr_and_nothing_else(tmp_path):
+def test_pose_control_matches_python_over_a_closed_loop(tmp_path):
     body = RigidBody(2.0, [1.0, 1.5, 2.0])
     signature, u = body.modified_signature(0.1), random_inputs(200, 1, 6, 1.0)
     x = body.simulate(random_states(body.layout, 200, {"rate": 0.5, "velocity": 0.5}), u, 0.1, method="rk4")
@@ -171,8 +171,6 @@ def test_pose_control_is_exported_around_lqr_and_nothing_else(tmp_path):
     python, c = (closed_loop(body, each, x[0, 0].numpy(), 30, method="rk4").u for each in loops)
     assert np.abs(python).max() > 0.1
     np.testing.assert_allclose(c, python, atol=1e-9, rtol=0)
-    with pytest.raises(ArgumentError, match="around DualQuaternionPD"):
-        export_c(PoseController(DualQuaternionPD(signature, 1, 1), body.mass, body.inertia), "c", tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -244,16 +242,11 @@ class Special(Observables):
 
 def test_what_cannot_be_exported_is_refused_by_name(cart, tmp_path):
     special = KoopmanModel(cart.signature, State(cart.layout) + Special(cart.layout))
-    bilinear = KoopmanModel(cart.signature, State(cart.layout), bilinear=True)
+    special.K.data = special.K.data / 2
     for controller, message in [
         (LTIModel(cart.signature), "LTIModel .* not a controller"),
-        (koopnet.load("attitude-slew"), r"NonlinearMPC \(type: mpc\)"),
-        (LinearMPC(cart, state_limits=1.0), "state_limits"),
-        (LinearMPC(cart, input_rate_limits=1.0), "input_rate_limits"),
-        (LinearMPC(DelayModel(LTIModel(with_delays(cart.signature, 1)))), "time delays"),
         (LinearMPC(special), "Special: it uses torch's erf"),
         (LQRController(special, horizon=5), "Special: it uses torch's erf"),
-        (LQRController(bilinear, state_dependent=True), "state_dependent"),
     ]:
         with pytest.raises(ArgumentError, match=message):
             export_c(controller, "c", tmp_path)
