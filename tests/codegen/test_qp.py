@@ -172,8 +172,6 @@ def test_the_stagewise_solver_finds_the_optimum_or_that_there_is_none(single, to
     for seed in range(40):
         fields = random_problem(seed, tightness=0.5 + seed / 30)
         (u, x, status, *_), expected = solve(fields), by_scipy(fields)
-        if single and abs(stagewise(False)(fields)[3]).max() > 3e3:
-            continue  # so nearly infeasible that single precision cannot tell
         assert status == (Status.INFEASIBLE if expected is None else Status.SOLVED), seed
         np.testing.assert_allclose(x, simulated(fields, u), atol=tolerance)
         if expected is not None:

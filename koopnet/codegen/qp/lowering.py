@@ -113,7 +113,9 @@ def _stagewise(recorder: Recorder, stages: Stages, guess: Any) -> _Recorded:
     fields, constants = stages.passed(*names)
     carried = m * ("du" in stages.limited or "S" in stages.fields)
     constants |= {"STAGEWISE": 1, "W": carried, "HAS_PREVIOUS": int("u_previous" in stages.fields)}
-    prefix, source = stages.source(["rows.c", "stagewise.c", "active_set.c"], constants)
+    prefix, source = stages.source(
+        ["vectors.c", "rows.c", "riccati.c", "stagewise.c", "active_set.c"], constants
+    )
     nx, nz = n + carried, n + carried + m
     memory = (nx + nz + T * m) * _padded(nz) + nz * _padded(nx) + 2 * T * m + stages.rows * (m + 6)
     results = [Out(T, m), Out(T + 1, n), Out(T, stages.width), Out(1)]
@@ -128,7 +130,9 @@ def _condensed(recorder: Recorder, stages: Stages, condensation: Condensation, g
     response = np.linalg.solve(condensation.H, condensation.G.T)
     M = condensation.G @ response
     target, constants = stages.passed("u_target")
-    prefix, source = stages.source(["rows.c", "condensed.c", "active_set.c"], constants | {"STAGEWISE": 0})
+    prefix, source = stages.source(
+        ["vectors.c", "rows.c", "condensed.c", "active_set.c"], constants | {"STAGEWISE": 0}
+    )
     problem = [(M + M.T) / 2, condensation.evaluate(-response, True), *target, *_limits(stages)]
     memory = [Kept(stages.width), Scratch(rows * (rows - 1) // 2 + 7 * rows), Scratch(rows, int)]
     arguments = [*problem, guess, Out(T, stages.m), Out(T, stages.width), Out(1), *memory, ITERATIONS]

@@ -114,7 +114,8 @@ static int qp_solve(const qp_box *w, const real *f, real relative, real *memory,
     }
     for (int rounds = 1;; rounds++) {
         int held = 0, unsettled = 0, finite = 1;
-        if (rounds % QP_PATIENCE == 0) qp_refresh(w); /* the tableau has drifted too far to converge quickly */
+        if (rounds % QP_PATIENCE == 0)
+            qp_refresh(w); /* the tableau has drifted too far to converge quickly */
         for (int i = 0; i < QP_ROWS; i++) {
             const real allowed = relative * MATH(fabs)(w->plan[i]);
             if (allowed > tolerance) tolerance = allowed;

@@ -1,7 +1,7 @@
 /* Newton steps for a problem with fixed matrices, whose states were eliminated beforehand.
 
-   With multipliers y, the rows are unlimited - M y, and the first rows of each step are the inputs. A step solves
-   for the held rows' multipliers by an LDL' factorisation of their part of M. */
+   With multipliers y, the rows are unlimited - M y, and the first rows of each step are the inputs. A step
+   solves for the held rows' multipliers by an LDL' factorisation of their part of M. */
 typedef struct {
     qp_rows rows;
     const real *M, *unlimited, *target, *previous;
@@ -53,7 +53,8 @@ static void qp_step(qp_problem *p)
     }
     for (int a = 0; a < p->count; a++) {
         const int i = p->held[a];
-        change[a] = r->value[i] - qp_goal(r, i / QP_WIDTH, i % QP_WIDTH, r->y[i]) - qp_dot(a, qp_L(p, a), change);
+        change[a] =
+            r->value[i] - qp_goal(r, i / QP_WIDTH, i % QP_WIDTH, r->y[i]) - qp_dot(a, qp_L(p, a), change);
     }
     for (int a = 0; a < p->count; a++) change[a] *= p->inverse[a];
     for (int a = p->count - 1; a >= 0; a--) {
@@ -76,18 +77,20 @@ static void qp_measure_reach(qp_problem *p)
 static void qp_largest_reach(qp_problem *p, real *largest)
 {
     memset(largest, 0, QP_WIDTH * sizeof *largest);
-    for (int i = 0; i < QP_ROWS; i++) largest[i % QP_WIDTH] = qp_max(p->M[i * QP_ROWS + i], largest[i % QP_WIDTH]);
+    for (int i = 0; i < QP_ROWS; i++)
+        largest[i % QP_WIDTH] = qp_max(p->M[i * QP_ROWS + i], largest[i % QP_WIDTH]);
 }
 
 static int qp_solve(qp_problem *p, const real *guess, int *iterations);
 
 static void qp_plan(const real *M, const real *unlimited, const real *target, const real *previous,
-                    const int *component, const real *lower,
-                    const real *upper, const real *soft, const real *guess, real *u, real *y,
-                    real *status, real *reach, real *memory, int *held, int *iterations)
+                    const int *component, const real *lower, const real *upper, const real *soft,
+                    const real *guess, real *u, real *y, real *status, real *reach, real *memory, int *held,
+                    int *iterations)
 {
     qp_problem p;
-    p.M = M, p.unlimited = unlimited, p.target = target, p.previous = previous, p.component = component, p.u = u, p.held = held;
+    p.M = M, p.unlimited = unlimited, p.target = target, p.previous = previous, p.component = component,
+    p.u = u, p.held = held;
     p.rows.lower = lower, p.rows.upper = upper, p.rows.soft = soft, p.rows.y = y, p.rows.reach = reach;
     p.L = qp_take(&memory, QP_ROWS * (QP_ROWS - 1) / 2);
     p.inverse = qp_take(&memory, QP_ROWS);

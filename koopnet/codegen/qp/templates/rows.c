@@ -3,20 +3,20 @@
 typedef struct {
     const real *lower, *upper, *soft; /* the limits, and the compliance of soft ones */
     real *value, *y;
-    real *side;            /* 1 or -1 where the row is held at its upper or lower limit, and otherwise 0 */
-    real *centre;          /* the estimate of y from which a step starts */
-    real *last, *last_y;   /* where a line search starts */
-    real *reach;           /* how far a unit multiplier typically moves each of the QP_WIDTH rows */
-    real level;            /* no compliance is less than this fraction of the reach */
-    real given[QP_WIDTH];  /* the compliance that hard rows are given if they cannot hold */
-    int delicate;          /* whether the factors may have lost so many digits that a step needs refining */
+    real *side;           /* 1 or -1 where the row is held at its upper or lower limit, and otherwise 0 */
+    real *centre;         /* the estimate of y from which a step starts */
+    real *last, *last_y;  /* where a line search starts */
+    real *reach;          /* how far a unit multiplier typically moves each of the QP_WIDTH rows */
+    real level;           /* no compliance is less than this fraction of the reach */
+    real given[QP_WIDTH]; /* the compliance that hard rows are given if they cannot hold */
+    real trusted; /* the largest pull that may widen the tolerances; infeasible rows pull without end */
+    real floor;   /* the least pivot that rounding allows, as a fraction of the reach */
+    int delicate; /* whether the factors may have lost so many digits that a step needs refining */
 } qp_rows;
 
-/* The least pivot that rounding allows, and the least that needs no refinement, as fractions of the reach. */
-static const real qp_floor = (real)(SINGLE ? 2e-5 : 1e-11), qp_sound = (real)(SINGLE ? 1e-2 : 1e-5);
+/* The least pivot that needs no refinement, as a fraction of the reach. */
+static const real qp_sound = (real)(SINGLE ? 1e-2 : 1e-5);
 
-HELPER real qp_max(real a, real b) { return a > b ? a : b; }
-HELPER real qp_min(real a, real b) { return a < b ? a : b; }
 HELPER real qp_lower(const qp_rows *r, int k, int j) { return r->lower[k * QP_LIMIT_STEP + j]; }
 HELPER real qp_upper(const qp_rows *r, int k, int j) { return r->upper[k * QP_LIMIT_STEP + j]; }
 
@@ -27,11 +27,11 @@ HELPER real qp_soft(const qp_rows *r, int k, int j)
 }
 
 /* The stage-wise solver holds an input before all else, so that row never depends on others. */
-HELPER real qp_least(int j) { return QP_STAGEWISE && j < QP_M ? qp_floor / 1000 : qp_floor; }
+HELPER real qp_least(const qp_rows *r, int j) { return QP_STAGEWISE && j < QP_M ? r->floor / 100 : r->floor; }
 
 HELPER real qp_compliance(const qp_rows *r, int k, int j)
 {
-    return qp_max(qp_soft(r, k, j), r->level > 0 ? qp_max(r->level, qp_least(j)) * r->reach[j] : 0);
+    return qp_max(qp_soft(r, k, j), r->level > 0 ? qp_max(r->level, qp_least(r, j)) * r->reach[j] : 0);
 }
 
 /* Where a held row belongs if its multiplier is y. */
@@ -46,28 +46,13 @@ HELPER real qp_inverse_pivot(qp_rows *r, int k, int j, real freedom)
 {
     const real pivot = qp_max(freedom, 0) + qp_compliance(r, k, j);
     r->delicate |= pivot < qp_sound * r->reach[j];
-    return 1 / qp_max(pivot, qp_least(j) * r->reach[j]);
+    return 1 / qp_max(pivot, qp_least(r, j) * r->reach[j]);
 }
 
 /* Input j of the plan that follows a failure. */
 HELPER real qp_safe(const qp_rows *r, int k, int j, real target)
 {
     return qp_min(qp_max(MATH(fabs)(target) <= REAL_MAX ? target : 0, qp_lower(r, k, j)), qp_upper(r, k, j));
-}
-
-HELPER void qp_add(int count, real *RESTRICT sum, real weight, const real *RESTRICT row)
-{
-    for (int i = 0; i < count; i++) sum[i] += weight * row[i];
-}
-
-HELPER real qp_dot(int count, const real *a, const real *b)
-{
-    real sums[4] = {0, 0, 0, 0}, rest = 0;
-    const int whole = count < 12 ? 0 : count / 4 * 4;
-    for (int i = 0; i < whole; i += 4)
-        for (int j = 0; j < 4; j++) sums[j] += a[i + j] * b[i + j];
-    for (int i = whole; i < count; i++) rest += a[i] * b[i];
-    return whole ? (sums[0] + sums[1]) + (sums[2] + sums[3]) + rest : rest;
 }
 
 HELPER real *qp_take(real **memory, int count)
