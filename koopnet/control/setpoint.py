@@ -209,7 +209,8 @@ def _scales(
     for _ in range(size + 10):
         reach, pushes = reach + (pushes**2).sum(1), jacobian[0, :, :size] @ pushes
     for name, where in tangent.parts.items():
-        if dynamics.layout.error_units[name] == "rad" and tangent.members[:, where[0]].sum() > 1:
+        turns = dynamics.layout.error_units[name] == "rad" and tangent.members[:, where[0]].sum() > 1
+        if turns or name in (part.name for part in dynamics.layout.of_kind("angle")):
             seen[where] = 1
         elif name in box:
             seen[where] = np.ptp(as_array(box[name]), axis=0) / 2
