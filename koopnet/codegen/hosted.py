@@ -29,7 +29,7 @@ def compiled(kernel: Kernel) -> Callable[..., np.ndarray]:
         Untraceable: The kernel has no C.
         CompilerError: There is no compiler.
     """
-    function, size = function_of(kernel, 0, True, False), len(kernel.program().outputs)
+    function, size = function_of(kernel, 0, True, True, False), len(kernel.program().outputs)
     loaded = load_kernel(function, False)
 
     def run(*arrays: np.ndarray) -> np.ndarray:

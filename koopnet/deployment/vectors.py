@@ -38,7 +38,7 @@ def checking_program(
     tables, call = {}, f"{name}_step{'_float' * single}(&workspace, x, u)"
     if following:
         target = getattr(controller, "target", controller.layout.origin().numpy())
-        reference = syntax.rounded(np.linspace(_near(controller, target, 1), target, law.preview), single)
+        reference = syntax.rounded(np.linspace(near(controller, target, 1), target, law.preview), single)
         reference = syntax.rounded(controller.layout.project(torch.tensor(reference)).numpy(), single)
         vectors += _run(controller, law, given, Given(reference[None].astype(float), None, d), single)
         tables["reference"] = (f"{name}_real", reference)
@@ -73,7 +73,7 @@ def _checked(controller: Controller, states: Array) -> np.ndarray:
     return rows.numpy(force=True)
 
 
-def _near(controller: Controller, state: np.ndarray, seed: int) -> np.ndarray:
+def near(controller: Controller, state: np.ndarray, seed: int) -> np.ndarray:
     """A state at a typical distance from this one."""
     random, layout = np.random.default_rng(seed), controller.layout
     if (goals := getattr(controller.design(), "goals", None)) is None:
@@ -89,7 +89,7 @@ def _run(
     """On the given states; or else in closed loop on the model; or with no model, on states that wander."""
     layout, goals = controller.layout, getattr(law, "goals", None)
     measured = [layout.labels.index(label) for label in controller.measured_layout.labels]
-    x = _near(controller, getattr(controller, "target", layout.origin().numpy()), 0)
+    x = near(controller, getattr(controller, "target", layout.origin().numpy()), 0)
     if goals is not None:
         x = goals.dynamics.steady(x, law.safe_input, goals.setpoint.d[0, 0])
     carry, vectors = law.start(x, 1), list[_Vector]()
@@ -102,7 +102,7 @@ def _run(
             return vectors or [_Vector(kind, Outcome.OVERFLOW, y, law.safe_input)]
         vectors.append(_Vector(kind, OUTCOMES[Status(int(status[0]))], y, u[0]))
         if goals is None:
-            x = layout.project(torch.tensor(0.95 * x + 0.05 * _near(controller, x, step))).numpy()
+            x = layout.project(torch.tensor(0.95 * x + 0.05 * near(controller, x, step))).numpy()
         elif (
             states is None
             and not np.isfinite(x := goals.dynamics.step(x, u[0], goals.setpoint.d[0, 0])).all()

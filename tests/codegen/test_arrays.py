@@ -124,7 +124,7 @@ def test_c_computes_what_numpy_does(function):
 
 
 def test_a_table_of_instructions_computes_the_same_in_single_precision(monkeypatch):
-    monkeypatch.setattr(writer, "_MOST_STRAIGHT", 0)
+    monkeypatch.setattr(writer, "_MOST_STRAIGHT", {True: 0})
     kernel = Kernel(network, 5, 2)
     assert_as_numpy(lambda x, u: kernel.linearise(x, u), (11, 5), (2,), single=True)
 

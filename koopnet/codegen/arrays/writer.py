@@ -88,10 +88,12 @@ def write(recorder: Recorder, hosted: bool) -> Code:
     simplify(recorder.statements, recorder.interface)
     calls = [statement for statement in walk(recorder.statements) if isinstance(statement, Call)]
     kernels: dict[KernelCode, Function] = {}
+    codes = [(call.function, call.repeats) for call in calls if isinstance(call.function, KernelCode)]
+    busy = {code[:2] for code, repeats in codes if code.many or repeats > 1}
     for call in calls:
         if isinstance(code := call.function, KernelCode):
             call.function = code = code._replace(many=code.many and hosted)
-            kernels[code] = function_of(*code, recorder.single)
+            kernels[code] = function_of(code.kernel, code.wrt, code[:2] in busy, code.many, recorder.single)
             call.arguments.append(Pointer(Access(Buffer(kernels[code].scratch)), written=True))
     sizes = lay_out(recorder.statements, recorder.interface)
     writer = _Writer(recorder.single, hosted, list(kernels))

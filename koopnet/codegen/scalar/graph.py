@@ -112,7 +112,7 @@ class Graph:
 
     def linear(self, matrix: np.ndarray, vector: Sequence[int]) -> list[int]:
         """A matrix of numbers times a vector of nodes."""
-        used = [column for column, node in enumerate(vector) if node != ZERO]
+        used = [column for column in np.flatnonzero(matrix.any(0)).tolist() if vector[column] != ZERO]
         matrix, operands = matrix[:, used], tuple(vector[column] for column in used)
         if np.count_nonzero(matrix) > max(_DENSE, matrix.size // 4, 2 * len(matrix)):
             known = (i for i, other in enumerate(self.matrices) if np.array_equal(other, matrix))

@@ -15,7 +15,7 @@ from koopnet.codegen.scalar.graph import INFIX, ONE
 from koopnet.codegen.scalar.program import Program
 from koopnet.codegen.scalar.schedule import Instruction, instructions, slots
 
-_MOST_STRAIGHT = 4000  # terms
+_MOST_STRAIGHT = {True: 4000, False: 600}  # terms, in a kernel that is called for many rows, and for one
 _PIECE = 128  # instructions in one C function: compilers slow down on long ones, and spill to the stack
 _VECTOR_BYTES = 32
 
@@ -40,12 +40,16 @@ class Function(NamedTuple):
     loaded: list[Any]
 
 
-def function_of(kernel: Kernel, wrt: int, many: bool, single: bool) -> Function:
-    """A kernel's values, and their Jacobian in its first `wrt` arguments. `many` uses vector types."""
-    lanes = _VECTOR_BYTES // (4 if single else 8) if many else 1
+def function_of(kernel: Kernel, wrt: int, many: bool, vectors: bool, single: bool) -> Function:
+    """A kernel's values, and their Jacobian in its first `wrt` arguments.
+
+    `many` says that it runs many times a step, and `vectors` lets it use the compiler's vector types.
+    """
+    lanes = _VECTOR_BYTES // (4 if single else 8) if vectors else 1
     size = len(kernel.program().outputs)
     return kernel.cached(
-        ("c", wrt, lanes, single), lambda: _Writer(kernel.program(wrt), single).write(size, lanes)
+        ("c", wrt, many, lanes, single),
+        lambda: _Writer(kernel.program(wrt), single).write(size, lanes, _MOST_STRAIGHT[many]),
     )
 
 
@@ -86,10 +90,10 @@ class _Writer:
         self.indices: list[int] = []
         self.slot: dict[int, int] = {}
 
-    def write(self, size: int, lanes: int) -> Function:
+    def write(self, size: int, lanes: int, most_straight: int) -> Function:
         """The first `size` outputs are the values."""
         terms = sum(len(each.detail) if each.operation == "sum" else 1 for each in self.listed)
-        definitions, calls = self._straight() if terms <= _MOST_STRAIGHT else self._tape()
+        definitions, calls = self._straight() if terms <= most_straight else self._tape()
         start, slopes = len(self.indices), len(self.program.outputs) - size
         self.indices += [self.slot[node] for node in self.program.outputs]
         calls.append(f"unload(y + row * stride, stride, v, NAME_slots + {start}, {size}, count - row);")
