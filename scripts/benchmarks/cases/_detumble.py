@@ -1,7 +1,5 @@
 """The detumbling controller as one would write it by hand: NumPy lifting, and condensed, warm OSQP."""
 
-from collections.abc import Callable
-
 import numpy as np
 from cases._satellite import TORQUE, satellite, starts_and_torques
 
@@ -27,20 +25,29 @@ def lift(x: np.ndarray) -> np.ndarray:
     )
 
 
-def with_osqp(controller) -> Callable[[np.ndarray], np.ndarray]:
-    """The same QP as the controller's, scaled, and solved to about 1e-6 of the torque limit."""
-    import osqp
-    from scipy import sparse
+class WithOsqp:
+    """The same QP as the controller's, scaled, and solved to about 1e-6 of the torque limit.
 
-    qp = controller.condensed()
-    scale = qp.H.diagonal().mean()
-    F, f0 = qp.F / (scale * TORQUE), (qp.f0 + qp.F_target @ controller.target) / (scale * TORQUE)
-    solver, ones = osqp.OSQP(), np.ones(len(f0))
-    H, identity = sparse.csc_matrix(np.triu(qp.H / scale)), sparse.identity(len(f0), format="csc")
-    solver.setup(H, f0, identity, -ones, ones, eps_abs=1e-7, eps_rel=1e-7, check_termination=5, verbose=False)
+    Attributes:
+        seconds: For each call, the time that OSQP itself reports for its update and its solve.
+    """
 
-    def step(x: np.ndarray) -> np.ndarray:
-        solver.update(q=F @ lift(x) + f0)
-        return solver.solve(raise_error=True).x[:3] * TORQUE
+    def __init__(self, controller) -> None:
+        import osqp
+        from scipy import sparse
 
-    return step
+        qp, self.solver, self.seconds = controller.condensed(), osqp.OSQP(), []
+        scale, ones = qp.H.diagonal().mean(), np.ones(len(qp.H))
+        self.F, self.f0 = (
+            qp.F / (scale * TORQUE),
+            (qp.f0 + qp.F_target @ controller.target) / (scale * TORQUE),
+        )
+        H, identity = sparse.csc_matrix(np.triu(qp.H / scale)), sparse.identity(len(ones), format="csc")
+        settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "check_termination": 5, "verbose": False}
+        self.solver.setup(H, self.f0, identity, -ones, ones, **settings)
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self.solver.update(q=self.F @ lift(x) + self.f0)
+        found = self.solver.solve(raise_error=True)
+        self.seconds.append(found.info.run_time)
+        return found.x[:3] * TORQUE
