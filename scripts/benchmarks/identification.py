@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import koopnet
+from koopnet.errors import DivergenceError
 from koopnet.experiments import load_config, run
 
 SEEDS = (0, 1, 2)
@@ -72,7 +73,7 @@ def error(model: koopnet.models.Model, files: list[Path], seen: int) -> float:
         y, u = (np.column_stack([rows[name] for name in columns(file, letter)]) for letter in "yu")
         try:
             simulated = model.simulate(u[seen:], history=(y[:seen], u[:seen]))
-        except koopnet.DivergenceError:
+        except DivergenceError:
             return np.inf
         errors.append(np.sqrt(np.mean((simulated - y[seen:]) ** 2, 0)))
     return float(np.mean(errors))

@@ -77,6 +77,18 @@ class Workbench:
                     limits[side, column] = levels[end]
         return limits if (np.abs(limits) < 1e30).any() else None
 
+    def is_fragile(self, system: LatentSystem) -> bool:
+        """Whether monomials blow up under inputs a little unlike those of training: larger, or reversed."""
+        if system.terms is None:
+            return False
+        segments = Segments.cut(self.train, self.history, 4 * _LENGTH, FEW_ROWS / 2)
+        for later in (1.25 * segments.u[self.history :], segments.u[self.history :][::-1]):
+            self.work += simulation_work(system, segments)
+            run = replace(segments, u=np.concatenate([segments.u[: self.history], later])).run(system)
+            if not np.abs(run.regressors[-1, :, : system.order]).max() < 1e4:
+                return True
+        return False
+
     def with_stable_observer(self, system: LatentSystem) -> tuple[LatentSystem, float]:
         """The system and its error on `whole`, with a lower gain if its observer diverges when left on."""
         for share in (1.0, 0.3, 0.0):

@@ -15,6 +15,7 @@ from koopnet.models.latent.system import LatentSystem
 _WORTH = 0.97  # a larger system must bring the error below this share of a smaller one's
 _ALL_ROWS = 160_000
 _MOST_MEMBERS = 6
+_FRAGILE = 4.0  # the handicap of a system that blows up under slightly different inputs
 _HANDICAPS = {"lti": 1.0, "bilinear": 1.03, "lags": 1.05, "polynomial": 1.05, "nn": 1.25}
 """Validation cannot show how a system extrapolates. Tanh units do that worst, so they must win clearly."""
 
@@ -162,10 +163,10 @@ class Search:
                     groups[name] = [
                         self._grown(name, groups[name][0], share * (0.85 * self.budget - bench.work))
                     ]
-        tied = [each for each in groups["nn"] if each.error <= (1 + 2 * self._doubt) * groups["nn"][0].error]
-        tied = [each for each in tied if each.system.integrators == tied[0].system.integrators][
-            :_MOST_MEMBERS
-        ]
+        # Networks within two standard errors of the leader are as likely to be the best, and are averaged.
+        leader, margin = groups["nn"][0], np.exp(2 * 2**0.5 * self._doubt)
+        alike = (each for each in groups["nn"] if each.system.integrators == leader.system.integrators)
+        tied = [each for each in alike if each.error <= margin * leader.error][:_MOST_MEMBERS]
         return {
             "polynomial": [self._lengthened(groups["polynomial"][0])],
             "nn": [self._lengthened(each) for each in tied],
@@ -220,11 +221,8 @@ class Search:
     def _finals(
         self, groups: dict[str, list[Candidate]], closed_form: dict[str, LatentSystem]
     ) -> tuple[dict[str, Finalist], str]:
-        bench, members = (
-            self.bench,
-            {name: group if name == "nn" else group[:1] for name, group in groups.items()},
-        )
-        found = {}
+        members = {name: group if name == "nn" else group[:1] for name, group in groups.items()}
+        bench, found = self.bench, {}
         for name, group in members.items():
             system, error = bench.with_stable_observer(_mean([each.system for each in group]))
             found[name] = Finalist(system, error, system)
@@ -242,14 +240,15 @@ class Search:
         for name, group in members.items():
             work = self.budget * (0.12 if name == winner else 0.01) / len(group)
             final, error = bench.with_stable_observer(_mean([self._refitted(each, work) for each in group]))
-            if error < found[name].error:
+            if error < found[name].error and bench.is_fragile(final) <= bench.is_fragile(found[name].final):
                 found[name] = found[name]._replace(final=final)
         return {name: found[name] for name in _HANDICAPS if name in found}, winner
 
     def _score(self, finalist: Finalist) -> float:
         """The error over whole records may be one lucky drift, so that over segments counts as much."""
         short = self.bench.error(finalist.validated, self.bench.checks)
-        return max((finalist.error * short) ** 0.5, EXACT)
+        penalty = _FRAGILE if self.bench.is_fragile(finalist.validated) else 1.0
+        return penalty * max((finalist.error * short) ** 0.5, EXACT)
 
     def _refitted(self, candidate: Candidate, work: float) -> LatentSystem:
         bench, length = self.bench, len(candidate.descent.segments.y) - self.bench.history
