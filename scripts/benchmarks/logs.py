@@ -69,7 +69,7 @@ def compare(name: str, folder: Path) -> None:
     }
     scores = {
         f"koopnet {model}": score(koopnet.load(folder / f"{model}.safetensors"), tests)
-        for model in ("koopman", "edmd", "nn", "lti")
+        for model in ("koopman", "lifted", "edmd", "nn", "lti")
     }
     for peer, found in (
         ("pykoop", peer_models.pykoop_side(**data)),

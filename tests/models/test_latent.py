@@ -8,6 +8,7 @@ import torch
 from scipy.signal import lfilter
 
 import koopnet
+from koopnet.control import LinearMPC, LQRController, NonlinearMPC
 from koopnet.data import History, Trajectories
 from koopnet.errors import ArgumentError, DataError, DivergenceError
 from koopnet.geometry import Signature, StateLayout
@@ -244,3 +245,17 @@ def test_a_deep_koopman_model_shifts_its_delays_to_see_a_hidden_state():
     memory, lifted = model.first_memory(y[9], u[9], History(y[:9], u[:9])), model.lifted()
     z = lifted.A @ model.lift_state(model.state(y[9], memory)) + lifted.B @ u[9]
     torch.testing.assert_close(z[1:7], model.next_memory(memory, y[9], u[9]))
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "law"), [("linear", LQRController), ("linear", LinearMPC), ("network", NonlinearMPC)]
+)
+def test_a_controller_on_a_latent_model_holds_the_plant_at_its_target(dynamics, law):
+    model = LatentModel(SIGNATURE, 2, dynamics).fit(episodes(resonance(0, noise=0.05)), budget=0.05)
+    options = {} if law is LQRController else {"horizon": 8}
+    controller = law(model, {"state": 1.0}, input_weights=0.1, target={"state": [33.0]}, **options)
+    y, state = 30.0, np.zeros(2)
+    for _ in range(40):
+        response, state = lfilter([1, 0.5], POLES, controller(np.array([y])) - 2, zi=state)
+        y = 30 + response[0]
+    assert y == pytest.approx(33, abs=0.05)

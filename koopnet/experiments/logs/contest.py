@@ -13,6 +13,7 @@ from koopnet.experiments.logs.choice import SPARSE, Incumbent, scorable_horizon
 from koopnet.experiments.logs.search import Search, summary
 from koopnet.models import Model, calibrate
 from koopnet.models.fitting.scoring import relative_errors, scoring_windows, with_history
+from koopnet.models.latent.deep import lags_for
 from koopnet.training.settings import OptimiserSettings, TrainingSettings
 
 _BRIEF = 1 / 4
@@ -109,6 +110,7 @@ class Contest:
             )
         if budget:
             self._train(found, budget)
+            self._add_lifted(budget)
         self.add("edmd", edmd)
         self.add("lti", {"type": "lti", "fit": {"horizon": search.horizon}})
         for name in [name for name in self.given if name not in self.models]:
@@ -144,6 +146,17 @@ class Contest:
                 error,
             )
         trained("nn", {"type": "nn", "delays": base["delays"]}, 1.0 if hopeful else _BRIEF, error)
+
+    def _add_lifted(self, budget: LogTraining) -> None:
+        """The model that is linear in a learned lifted state, if the log has plain states."""
+        own, horizon = self.search.settings, self.search.horizon
+        longest = max(max(lags, default=0) if isinstance(lags, list) else lags for lags in own.delays)
+        if (
+            own.encoder
+            and (lags := lags_for(self.train, self.search.validation, horizon, longest)) is not None
+        ):
+            fit = {"horizon": horizon, "steps": budget.epochs * budget.batches}
+            self.add("lifted", {"type": "deep-koopman", "delays": lags, "fit": fit})
 
     def winner(self) -> tuple[str | None, str]:
         """Save the model to use as koopman.safetensors. Returns its name, and why it was chosen."""

@@ -15,7 +15,7 @@ from koopnet.experiments.folder import RunFolder
 from koopnet.experiments.learning import BEST
 from koopnet.experiments.logs.splits import Span, SplitSettings
 from koopnet.experiments.seeds import seeded
-from koopnet.models import HoldModel, LatentModel, Model, identify
+from koopnet.models import HoldModel, Model, identify
 from koopnet.models.latent.candidates import history_for
 from koopnet.models.latent.identification import BUDGET, Identified
 from koopnet.models.latent.stability import evidence_of_stability
@@ -105,7 +105,10 @@ def compare_free_runs(
         errors[name] = free_run(models[name], sets["validation"].trajectories, history).relative
     errors = {name: math.inf if errors[name] is None else errors[name] for name in models}
     rivals = [n for n in models if not (found and found.best in latent) or n == found.best or n not in latent]
-    once = [name for name, model in models.items() if model.mode == "once" and model.lifted() is not None]
+    rivals = [name for name in rivals if not models[name].baseline] or rivals
+    once = [
+        name for name, model in models.items() if model.form() in ("linear", "bilinear") and model.lifted()
+    ]
     best, lifted = min(rivals, key=errors.__getitem__), min(once, key=errors.__getitem__, default=None)
     for name, model in models.items():
         folder.save(name, model)
@@ -117,7 +120,11 @@ def compare_free_runs(
     runs = {name: free_run(model, test.trajectories, history) for name, model in scored.items()}
     metrics = {}
     for name, run in runs.items():
-        metrics[name] = {"mode": scored[name].mode, "fit": scored[name].info.get("fit", {})}
+        metrics[name] = {
+            "mode": scored[name].mode,
+            "form": scored[name].form(),
+            "fit": scored[name].info.get("fit", {}),
+        }
         metrics[name] |= {"validation": errors.get(name), "free_run": run.summary(_names(test))}
         values = {f"free_run/{part}_rms": error for part, error in run.rms.items()}
         facts = {"model": name, "mode": scored[name].mode, "seed": folder.config.seed}
@@ -144,9 +151,7 @@ def _names(log: Log) -> list[str]:
 
 
 def _label(name: str, model: Model) -> str:
-    if not isinstance(model, LatentModel):
-        return name
-    return f"{name} ({model.dynamics if model.mode == 'once' else 'nonlinear'}, order {model.order})"
+    return f"{name} ({model.form()})"
 
 
 def evaluate_free_run(

@@ -35,7 +35,7 @@ class SearchSettings(Settings):
         delays: Each a count or a list of lags, as for `with_delays`.
         degrees: Of the monomials.
         fourier: Numbers of random Fourier features.
-        encoder: The number of learned observables of the model "learned". 0 leaves that model out.
+        encoder: The number of learned observables of the model "learned". 0 leaves out that and "lifted".
         anchored: If the log has a velocity and a rate, make "learned" an anchored `StructuredModel`.
     """
 

@@ -21,6 +21,7 @@ from koopnet.models.latent.model import is_plain
 from koopnet.models.latent.multistep import MultiStepFit, Predictor
 from koopnet.observables import Observables
 
+_LAGS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _MOST_WINDOWS = 24_000
 _BATCH = 256
 _CHECK_EVERY = 50
@@ -159,6 +160,15 @@ class DeepKoopmanModel(KoopmanModel):
             line, basis = DelayLine(self.signature), torch.eye(self.K.shape[1]).to(B)
             s, u = basis[:, :size], basis[:, len(basis) - m :]
             self.K[p:size] = line.shifted(line.taps(s), line.signals(s, u)).flatten(1).T
+
+
+def lags_for(train: Trajectories, validation: Trajectories, horizon: int, longest: int) -> list[int] | None:
+    """Lags of up to `longest` steps for a `DeepKoopmanModel`, or None if it does not suit the data."""
+    width = train.x.shape[1] + train.u.shape[1]
+    if not is_plain(train.signature.layout) or len(train.x) < 2000 or horizon < 5 or horizon * width > 600:
+        return None
+    room = min(int(data.lengths.median()) for data in (train, validation)) - horizon
+    return [lag for lag in _LAGS[: 100 // width] if lag <= min(longest, room / 2)] if room > 0 else None
 
 
 class _Scaling:

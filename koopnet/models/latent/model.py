@@ -88,7 +88,7 @@ class LatentModel(Model):
         projections, self._terms = _features(dynamics, order, m, units, terms)
         self.order, self.dynamics, self.feedthrough, self.delays = order, dynamics, feedthrough, delays
         self.saturating, self.mode = saturating, "once" if koopman else "relift"
-        self.modes = (self.mode,)
+        self.modes, self.names = (self.mode,), (*self.state_layout.labels, "1") if koopman else ()
         width = order + m + 1
         features = projections if self._terms is None else len(self._terms)
         shapes = ((order + p, width + features), (projections, width), (order, p), (order, p + m + 1))
@@ -182,7 +182,7 @@ class LatentModel(Model):
         slopes = nn.functional.pad(slopes, (0, 0, 0, 1))
         A, coupled = slopes[-1] + torch.diag(1 - s.sum(1)), slopes[:-1] - slopes[-1]
         N = nn.functional.pad(coupled[..., :-1], (0, 1)) if self.dynamics == "bilinear" else None
-        return Lifted(A, coupled[..., -1].T, N, (*self.state_layout.labels, "1"))
+        return Lifted(A, coupled[..., -1].T, N, self.names)
 
     def lift_state(self, s: Tensor) -> Tensor:
         return torch.cat([s, torch.ones_like(s[..., :1])], -1) if self.mode == "once" else s
