@@ -56,6 +56,7 @@ class Setpoint(NamedTuple):
     jacobian: Array
     response: Response
     scales: Scales
+    held: bool
 
 
 def drift_jacobian(jacobian: Array) -> Array:
@@ -136,12 +137,19 @@ def solve_setpoint(
         x = dynamics.project(x + tangent.expand(x, change[None, None, :size]))
         u = xp.clip(u + change[size:], cast(x, lower), cast(x, upper))
         following, jacobian = _linearise(dynamics, x, u, d)
-    if known_input is None:
-        _warn_if_drifting(dynamics, scales, weights, as_array(drift) / rows, as_array(u)[0, 0], limits)
+    held = known_input is not None or _holds(
+        dynamics, scales, weights, as_array(drift) / rows, as_array(u)[0, 0], limits
+    )
     if tracked is not None and scales.fitted:
         damping = cast(x, np.full(size + m, _DAMPINGS[-1]))
     return Setpoint(
-        x, u, d, jacobian, respond(jacobian, cast(x, basis[None]), cast(x, rows), damping + prior), scales
+        x,
+        u,
+        d,
+        jacobian,
+        respond(jacobian, cast(x, basis[None]), cast(x, rows), damping + prior),
+        scales,
+        held,
     )
 
 
@@ -247,14 +255,15 @@ def _rows(dynamics: Dynamics, scales: Scales, weights: np.ndarray) -> np.ndarray
     return np.where(members[: dynamics.n].any(0), share, 1.0) / scales.change
 
 
-def _warn_if_drifting(
+def _holds(
     dynamics: Dynamics,
     scales: Scales,
     weights: np.ndarray,
     drift: np.ndarray,
     u: np.ndarray,
     limits: tuple[np.ndarray, np.ndarray],
-) -> None:
+) -> bool:
+    """Whether every weighted part stays where it is. If not, it warns."""
     limited = [
         name
         for name, at in zip(
@@ -274,3 +283,4 @@ def _warn_if_drifting(
             f"The model cannot hold this target: its {' and '.join(names)} would drift{cause} or choose "
             "another target. The controller will settle away from it."
         )
+    return not names

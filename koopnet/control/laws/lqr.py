@@ -126,6 +126,7 @@ class LQRController(ModelController):
 
     discount, horizon, steady_input, lifted_weights = Setting(), Setting(), Setting(), Setting()
     state_dependent = Setting("Whether every call solves a Riccati equation.")
+    _only_clips = True
 
     def __init__(
         self,

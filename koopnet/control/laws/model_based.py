@@ -52,6 +52,7 @@ class ModelController(Controller):
     measured, sensor_noise, process_noise = Setting(), Setting(), Setting()
     _replaceable = ("model", "target")
     _fixed = ("signature",)
+    _only_clips = False  # whether a target beyond the limits is aimed at as if there were none
 
     def __init__(self, arguments: Mapping[str, Any]) -> None:
         """`arguments` are those of the subclass's constructor, by name."""
@@ -224,10 +225,13 @@ class ModelController(Controller):
         setpoint = solve_setpoint(
             dynamics, target, weights, r.diagonal(), (lower, upper), tracked, known_input
         )
+        if self._only_clips and not setpoint.held and self.input_limits is not None:
+            free = (np.full_like(lower, -np.inf), np.full_like(upper, np.inf))
+            setpoint = solve_setpoint(dynamics, target, weights, r.diagonal(), free, tracked)
         self._warn_if_outside(setpoint.x)
         scales, plain = setpoint.scales, layout.of_kind("vector", "position", "velocity", "rate")
-        free = tangent.members @ (weights > 0 if tracked is None else (weights > 0) | tracked) == 0
-        loose = free & np.isin(np.arange(dynamics.N), layout.indices([part.name for part in plain]))
+        unweighted = tangent.members @ (weights > 0 if tracked is None else (weights > 0) | tracked) == 0
+        loose = unweighted & np.isin(np.arange(dynamics.N), layout.indices([part.name for part in plain]))
         goals = Goals(
             dynamics,
             setpoint,
