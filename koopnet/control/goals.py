@@ -13,11 +13,11 @@ from koopnet.control.law import cast
 from koopnet.control.setpoint import Response, Setpoint, respond
 from koopnet.solvers.algebra import apply, identity, namespace, transpose, zeros
 
-MARGIN = 8
-"""The rows of a reference that are read beyond the horizon, for its derivatives."""
-_STEADY_PASSES, _MOVING_PASSES = 2, 5  # a pass for each derivative: a quadrotor's inputs need the fourth
+PAST, MARGIN = 7, 8
+"""The rows of a reference that its derivatives read: up to now, and beyond the horizon."""
+_STEADY_PASSES, _MOVING_PASSES = 3, 5  # a pass for each derivative: a quadrotor's inputs need the fourth
 _DAMPING = 1e-5
-_SMOOTHING = 30.0  # halves what has a period of 11 samples
+_SMOOTHING = 5.0  # halves what has a period of 7 samples
 
 
 class Goal(NamedTuple):
@@ -29,6 +29,13 @@ class Goal(NamedTuple):
     x: Array
     u: Array
     jacobian: Array = None
+
+
+class Past(NamedTuple):
+    """The reference's rows (B, PAST + 1, N) up to the next one, as the last step had them if `known` is 1."""
+
+    known: Array
+    rows: Array
 
 
 class ErrorLimits(NamedTuple):
@@ -48,6 +55,7 @@ class Goals:
         rows: The weight on each coordinate's drift, along a reference.
         basis: From scaled unknowns to changes of (x, u).
         reach: How far a derived part may go from its value at the target.
+        sizes: The typical size of each component of the state.
     """
 
     dynamics: Dynamics
@@ -57,24 +65,30 @@ class Goals:
     rows: Array
     basis: Array
     reach: Array
+    sizes: Array
     error_limits: ErrorLimits | None
 
-    def __call__(self, state: Array, bias: Array, reference: Array, d: Array) -> Goal:
-        """The goal for a state and a bias (B, 1, N), a reference (B, K, n) and disturbances (B, K + 1, d).
+    def __call__(
+        self, state: Array, bias: Array, reference: Array, d: Array, past: Past
+    ) -> tuple[Goal, Past]:
+        """The goal, and the next `past`.
 
-        All but the state may be None.
+        Args:
+            state: Shape (B, 1, N); `bias` likewise, or None.
+            reference: Shape (B, K, n), or None.
+            d: The measured disturbances (B, K + 1, d), or None.
+            past: What the last call returned.
         """
         if reference is not None:
-            goal = self._moving(state, bias, reference, d)
+            goal, past = self._moving(state, bias, reference, d, past)
         elif bias is None and d is None and self.loose is None:
             goal = Goal(self.setpoint.x, self.setpoint.u)
         else:
             d = self.setpoint.d if d is None else d
             start = self._start(state, self.setpoint.x + zeros(state, len(state), d.shape[1], 1), d)
-            goal = Goal(
-                *self._settle(start, self._on_side(bias, state, start), d, self.setpoint.response, None)
-            )
-        return goal if self.error_limits is None else self._within_reach(goal, state)
+            bias = self._on_side(bias, state, start)
+            goal = Goal(*self._settle(start, bias, d, self.setpoint.response, None))
+        return goal if self.error_limits is None else self._within_reach(goal, state), past
 
     def _start(self, state: Array, x: Array, d: Array, given: Array = None) -> Array:
         """x, with the loose parts as they are now, and steady delays."""
@@ -93,22 +107,37 @@ class Goals:
             return bias
         return bias * self.dynamics.tangent.sides(state, x[:, :1])
 
-    def _moving(self, state: Array, bias: Array, reference: Array, d: Array) -> Goal:
+    def _moving(self, state: Array, bias: Array, reference: Array, d: Array, past: Past) -> tuple[Goal, Past]:
         xp, dynamics, point, count = namespace(state), self.dynamics, self.setpoint, len(state)
-        d = point.d if d is None else d
-        reference = xp.concatenate(
-            [reference, zeros(state, count, reference.shape[1], self._hidden) + np.nan], -1
-        )
+        absent = zeros(state, count, reference.shape[1], self._hidden) + np.nan
+        reference = xp.concatenate([reference, absent], -1)
         given = ~xp.isnan(reference[:, :1])
-        x = dynamics.continuous(xp.where(given, reference, point.x), point.x + zeros(state, count, 1, 1))
-        now = x[:, :1] - cast(x, _differences(x.shape[1] + 1, True)) @ x
-        x = self._start(state, dynamics.project(xp.concatenate([now, x], 1)), d, given)
-        _, jacobian = dynamics.linearise(x[:, :1], point.u, d[:, :1])
-        free = xp.where(given, cast(x, 1.0), cast(x, 0.0)) @ cast(x, dynamics.tangent.members) == 0
+        rows = dynamics.continuous(xp.where(given, reference, point.x), point.x + zeros(state, count, 1, 1))
+        rows = xp.concatenate([self._before(rows, past), rows], 1)
+        d = point.d if d is None else xp.concatenate([d[:, :1]] * (PAST - 1) + [d], 1)
+        x, now = self._start(state, rows, d, given), slice(PAST - 1, PAST)
+        _, jacobian = dynamics.linearise(x[:, now], point.u, d[:, :1])
+        free = xp.where(given, 1 + zeros(x, 1), 0.0) @ cast(x, dynamics.tangent.members) == 0
         basis = self.basis * xp.concatenate([free, zeros(x, count, 1, dynamics.m) == 0], -1)
-        response = respond(jacobian, basis, self.rows, _DAMPING)
-        differences = cast(x, _differences(x.shape[1], False))
-        return Goal(*self._settle(x, self._on_side(bias, state, x), d, response, differences), jacobian)
+        response, differences = (
+            respond(jacobian, basis, self.rows, _DAMPING),
+            cast(x, _differences(x.shape[1])),
+        )
+        x, u = self._settle(x, self._on_side(bias, state, x), d, response, differences)
+        return Goal(x[:, now.start :], u[:, now.start :], jacobian), Past(
+            0 * past.known + 1, rows[:, 1 : PAST + 2]
+        )
+
+    def _before(self, rows: Array, earlier: Past) -> Array:
+        """The rows up to now: as given, if the reference goes on from them, or else extrapolated."""
+        xp, dynamics, first = namespace(rows), self.dynamics, rows[:, :1]
+        past = earlier.rows * dynamics.tangent.sides(earlier.rows[:, -1:], first)
+        past = past + (dynamics.nearest_turn(past[:, -1:], first) - past[:, -1:])
+        jump, stride = ((((row - past[:, -1:]) / self.sizes) ** 2).sum(-1) for row in (first, past[:, -2:-1]))
+        guessed = dynamics.project(cast(rows, _extrapolation(rows.shape[1])) @ rows)
+        return xp.where(
+            ((16 * jump <= stride) & (earlier.known[:, None] != 0))[..., None], past[:, :-1], guessed
+        )
 
     def _settle(
         self, start: Array, bias: Array, d: Array, response: Response, differences: Array
@@ -155,13 +184,19 @@ class Goals:
         return goal._replace(x=self.dynamics.moved(goal.x, (error * (share @ groups.T)) @ tie))
 
 
-@cache
-def _differences(count: int, extrapolated: bool) -> np.ndarray:
-    """The matrix from `count` rows to their smoothed forward differences, exact for quadratics.
+def _smoother(count: int, known: slice, order: int) -> np.ndarray:
+    """Whittaker's smoother, from the known rows to all of them. It is exact for degrees below `order`."""
+    placed, bends = np.eye(count)[:, known], np.diff(np.eye(count), order, axis=0)
+    return np.linalg.solve(placed @ placed.T + _SMOOTHING * bends.T @ bends, placed)
 
-    If `extrapolated`, the first row is unknown, and the result is the first difference alone.
-    """
-    steps, known = np.diff(np.eye(count + 1), axis=0), np.eye(count + 1)[:, int(extrapolated) : count]
-    bends = np.diff(np.eye(count + 1), 3 + (not extrapolated), axis=0)
-    smoothed = np.linalg.solve(known @ known.T + _SMOOTHING * bends.T @ bends, known)
-    return (steps @ smoothed)[: 1 if extrapolated else count]
+
+@cache
+def _differences(count: int) -> np.ndarray:
+    """The matrix from rows to their smoothed forward differences."""
+    return np.diff(_smoother(count + 1, slice(count), 4), axis=0)
+
+
+@cache
+def _extrapolation(count: int) -> np.ndarray:
+    """The matrix from rows to the `PAST` rows before them."""
+    return _smoother(PAST + count, slice(PAST, None), 4)[:PAST]

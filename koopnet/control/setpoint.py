@@ -236,6 +236,9 @@ def _scales(
     spread = np.r_[states[:shown], _HIDDEN * states[shown:], inputs]
     change = np.linalg.norm(drift_jacobian(jacobian)[0] @ tie * spread, axis=1).clip(1e-6 * states)
     spread[size:] *= (cheapness / cheapness.max()).clip(_UNWEIGHTED)
+    if not box:  # the inputs' scales are then guesses, which must not hide an input
+        effect = abs(jacobian[0, :, size:] * spread[size:] / change[:, None]).max(0)
+        spread[size:] *= _first_known(_UNWEIGHTED / effect, 1.0).clip(1)
     return Scales(states, inputs, change, tie * spread, bool(box))
 
 

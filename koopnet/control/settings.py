@@ -82,9 +82,19 @@ class Configured(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self._fixed and hasattr(self, "_recipe"):
             raise AttributeError(f"{name} cannot be changed. Build another {type(self).__name__}.")
+        if (
+            name not in self._replaceable
+            or isinstance(getattr(type(self), name, None), property)
+            or not hasattr(self, "_recipe")
+        ):
+            return super().__setattr__(name, value)
+        earlier = getattr(self, name)
         super().__setattr__(name, value)
-        if name in self._replaceable and hasattr(self, "_recipe"):
+        try:
             self._check_settings()
+        except Exception:
+            super().__setattr__(name, earlier)
+            raise
 
     @property
     def mutable_arguments(self) -> tuple[str, ...]:

@@ -240,6 +240,7 @@ class ModelController(Controller):
             cast(like, balanced_rows(dynamics, scales, weights)),
             cast(like, scales.basis * np.r_[np.ones(tangent.size), lower < upper]),
             cast(like, _reach(dynamics, setpoint)),
+            cast(like, (tangent.members * scales.x).max(1)),
             self._error_limits(like, dynamics, setpoint),
         )
         cross = self._cross(dynamics.N)

@@ -21,7 +21,7 @@ from koopnet.control.objectives.named import Named
 from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.models import Model
-from koopnet.solvers.algebra import apply, namespace, zeros
+from koopnet.solvers.algebra import apply, as_array, namespace, zeros
 
 _STILL = 1e-7  # the plan's movement times its distance from the goal, both in typical sizes
 
@@ -243,5 +243,5 @@ class NonlinearMPC(PredictiveController):
             *(common.observer, goals, terminal.cost_to_go, self.horizon + MARGIN, solver, terminal, rows),
             *(self.iterations, cones),
             Search.build(goals, solver, rows, self.line_search, self.starts) if searches else None,
-            np.r_[(dynamics.tangent.members * scales.x).max(1), scales.u],
+            np.r_[as_array(goals.sizes), scales.u],
         )

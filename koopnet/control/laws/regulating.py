@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from koopnet._arrays import Array
 from koopnet.control.estimators import Belief, Observer
-from koopnet.control.goals import Goal, Goals
+from koopnet.control.goals import PAST, Goal, Goals, Past
 from koopnet.control.law import Given, Law
 from koopnet.solvers.algebra import namespace, zeros
 from koopnet.solvers.riccati import riccati_step
@@ -17,6 +17,7 @@ class Carry(NamedTuple):
 
     Attributes:
         flown: 1 if `u` and `d` are the input and disturbances (B, 1, ·) of a last step.
+        past: The reference's recent rows.
         adjustment: What the `CostToGo` has gained along the reference, or None.
         plan: The policy's own.
     """
@@ -25,6 +26,7 @@ class Carry(NamedTuple):
     flown: Array
     u: Array
     d: Array
+    past: Past
     adjustment: Array
     plan: Any
 
@@ -99,8 +101,11 @@ class RegulatingLaw(Law):
     def start(self, like: Array, batch: int) -> Carry:
         dynamics, size = self.goals.dynamics, self.goals.dynamics.tangent.size
         inputs = zeros(like, batch), zeros(like, batch, 1, dynamics.m), zeros(like, batch, 1, dynamics.d)
+        past = Past(zeros(like, batch), zeros(like, batch, PAST + 1, dynamics.N))
         adjustment = None if self.cost_to_go is None else zeros(like, batch, size, size)
-        return Carry(self.observer.start(like, batch), *inputs, adjustment, self.first_plan(like, batch))
+        return Carry(
+            self.observer.start(like, batch), *inputs, past, adjustment, self.first_plan(like, batch)
+        )
 
     def first_plan(self, like: Array, batch: int) -> Any:  # noqa: ARG002
         """The policy's part of a cold carry."""
@@ -124,7 +129,7 @@ class RegulatingLaw(Law):
                 previous = xp.where(xp.isnan(given.applied[:, None]), previous, given.applied[:, None])
         last = carry.belief if self.observer.gain is None else self._with_prediction(carry, previous)
         belief = self.observer.update(last, y[:, None], previous, before)
-        goal = self.goals(belief.state, belief.bias, given.reference, forecast)
+        goal, past = self.goals(belief.state, belief.bias, given.reference, forecast, carry.past)
         gain, adjustment = None, carry.adjustment
         if goal.jacobian is not None and self.cost_to_go is not None:
             gain, adjustment = self.cost_to_go.step(goal.jacobian, adjustment)
@@ -133,12 +138,12 @@ class RegulatingLaw(Law):
         )
         u, plan, status = self.decide(carry.plan, now)
         if not remembers and gain is None:
-            return u[:, 0], Carry(belief, carry.flown, u, carry.d, adjustment, plan), status
+            return u[:, 0], Carry(belief, carry.flown, u, carry.d, past, adjustment, plan), status
         sound = trusted(status)  # after a failure, what was estimated may be the cause
         if gain is not None:
             adjustment = xp.where(sound[:, None, None], adjustment, 0.0)
         belief, d = belief._replace(started=belief.started * sound), 0 * carry.d + d[:, :1]
-        return u[:, 0], Carry(belief, 0 * carry.flown + 1, u, d, adjustment, plan), status
+        return u[:, 0], Carry(belief, 0 * carry.flown + 1, u, d, past, adjustment, plan), status
 
     def _with_prediction(self, carry: Carry, applied: Array) -> Belief:  # noqa: ARG002
         """The last belief, with the state that the policy expected next under the applied input."""

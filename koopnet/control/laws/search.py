@@ -55,7 +55,7 @@ class Search:
     ) -> "Search":
         """For the solver's horizon and limits."""
         p, scales, held = solver.template, goals.setpoint.scales, as_array(goals.setpoint.u)
-        sizes = (goals.dynamics.tangent.members * scales.x).max(1)
+        sizes = as_array(goals.sizes)
         hard = _HARD * as_array(p.terminal)[0, 0].diagonal() @ sizes**2
         on_states = np.minimum(hard / sizes**2, np.inf if p.x_soft is None else as_array(p.x_soft))
         on_rows = None
