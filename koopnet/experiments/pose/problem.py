@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from koopnet.control import ClosedLoop, Controller, Objective, PoseController
+from koopnet.control.loop import run_loop
 from koopnet.control.objectives.named import Named
 from koopnet.data import Trajectories
 from koopnet.experiments.simulation import SimulationSettings, Splits, Spread
@@ -84,17 +85,19 @@ class PoseProblem:
         """
         body, bound = self.body, _RUNAWAY * max(1.0, self.start.abs().max().item())
         x = (self.start[None] if starts is None else starts).repeat(count, 1)
-        lost = torch.zeros(len(x), 1, dtype=torch.bool)
-        states, wrenches = [x], []
-        for step in range(steps or self.steps):
+
+        def wrench(step: int, x: Tensor) -> Tensor:
+            x, lost = torch.where(x.isnan(), self.start, x), x.isnan().any(-1, keepdim=True)
             u = law(step, x)
             lost = lost | ~(torch.cat([x, u * self.data.dt], -1).abs() < bound).all(-1, keepdim=True)
-            x = torch.where(lost, self.start, x)
-            wrench = body.wrench(x, u.masked_fill(lost, 0))
-            x = body.simulate(x, wrench[:, None], self.data.dt, method="rk4")[:, -1]
-            states.append(x.masked_fill(lost, torch.nan))
-            wrenches.append(wrench.masked_fill(lost, torch.nan))
-        return ClosedLoop(torch.stack(states, 1), torch.stack(wrenches, 1))
+            return body.wrench(x, u.masked_fill(lost, 0)).masked_fill(lost, torch.nan)
+
+        def advance(x: Tensor, u: Tensor) -> Tensor:
+            x, lost = torch.where(u[:, :1].isnan(), self.start, x), u[:, :1].isnan()
+            path = body.simulate(x, u.nan_to_num()[:, None], self.data.dt, method="rk4")
+            return path[:, -1].masked_fill(lost, torch.nan)
+
+        return run_loop(wrench, advance, x, steps or self.steps)
 
     def outcome(self, flights: ClosedLoop) -> tuple[Tensor, Tensor]:
         """Each flight's cost, and the largest error of any part at each step. Infinite once it runs away."""

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from koopnet._settings import Settings
 from koopnet.control import closed_loop
 from koopnet.control.laws.schedule import Schedule
+from koopnet.control.loop import run_loop
 from koopnet.errors import SimulationError
 from koopnet.experiments.three_body.propagator import FINE, Propagator, advance
 from koopnet.experiments.three_body.task import Outcome, Task
@@ -32,20 +33,20 @@ def fly_with_scipy(system: ThreeBody, controller: Schedule, start: np.ndarray, s
     def field(_time: float, x: np.ndarray, u: np.ndarray) -> np.ndarray:
         return np.concatenate([x[2:], system.acceleration(*x.tolist()) + u])
 
-    states, phases, dt = [start], [], controller.dt
-    inputs: list[np.ndarray] = []
-    controller.reset()
-    while len(inputs) < steps:
-        inputs.append(controller(states[-1]))
+    def decide(_step: int, x: np.ndarray) -> np.ndarray:
+        u = controller(x)
         phases.append(int(controller.phase))  # type: ignore[arg-type]
-        path = solve_ivp(
-            field, (0, dt), states[-1], "DOP853", args=(inputs[-1],), rtol=1e-12, atol=1e-13, first_step=dt
-        ).y.T
+        return u
+
+    def advance_step(x: np.ndarray, u: np.ndarray) -> np.ndarray | None:
+        path = solve_ivp(field, (0, dt), x, "DOP853", args=(u,), rtol=1e-12, atol=1e-13, first_step=dt).y.T
         under = (system.altitudes(path) <= 0).any(-1)
-        states.append(path[under.argmax() if under.any() else -1])
-        if under.any():
-            break
-    return Flight(np.array(states), np.array(inputs), np.array(phases))
+        return None if under[0] else path[under.argmax() if under.any() else -1]
+
+    phases, dt = list[int](), controller.dt
+    controller.reset()
+    x, u = run_loop(decide, advance_step, start, steps)
+    return Flight(x, u, np.array(phases[: len(u)]))
 
 
 def evaluate(system: ThreeBody, task: Task, x: np.ndarray, u: np.ndarray) -> Outcome:
