@@ -32,3 +32,6 @@ schedule:
 onward:
   - {duration: 0.75}
   - {duration: 30, level: 2.988, weight: 2}
+
+# The paper slows its arrival by changing R. It is 1 above.
+onward_input_weights: [0.0625, 0.25, 4, 16]

@@ -69,6 +69,22 @@ def test_two_invariants_of_a_satellite_get_scipys_lqr_and_reach_their_levels():
     assert not controller(plant.layout.origin()).any()
 
 
+@pytest.mark.parametrize("count", [1, 2, 4, 5])
+def test_input_and_cross_weights_give_scipys_lqr(count):
+    rng, layout = np.random.default_rng(count), StateLayout.plain(list("abcde"))
+    C, G, N = rng.normal(size=(count, 5)), rng.normal(size=(5, 2)), 0.2 * rng.normal(size=(count, 2))
+    rates, R, x = rng.uniform(-1, 0.3, count), np.array([0.5, 3.0]), rng.normal(size=5)
+    functions = Eigenfunctions(Signature(layout, ["u", "v"], 0.1), State(layout), C, np.diag(rates))
+    functions.input_matrix[:] = torch.tensor(G)
+    A, B = 0.99**0.5 * np.diag(np.exp(0.1 * rates)), 0.99**0.5 * 0.1 * C @ G
+    P = solve_discrete_are(A, B, 2 * np.eye(count), np.diag(R), s=N)
+    expected = -np.linalg.solve(np.diag(R) + B.T @ P @ B, B.T @ P @ A + N.T) @ C @ x
+    controller = EigenfunctionLQR(functions, 0.0, 2.0, discount=0.99, input_weights=R, cross_weights=N)
+    assert controller(x) == pytest.approx(expected)
+    with pytest.raises(ArgumentError, match="cost can be negative"):
+        controller.cross_weights = 100 * N
+
+
 def test_energy_reaches_its_level_within_the_limit():
     run = closed_loop(Spring(), EigenfunctionLQR(energy(), 2.0, 25.0, limit=0.5), [0.1, 0], 250, method="rk4")
     assert run.x[-1] @ run.x[-1] / 2 == pytest.approx(2.0, abs=1e-3)

@@ -73,6 +73,19 @@ def test_the_papers_schedule_ends_captured_by_the_moon():
     assert SYSTEM.jacobi(x[-1]) > SYSTEM.jacobi(SYSTEM.lagrange_points()[0])  # the neck has closed behind it
 
 
+def test_a_stages_weights_reach_its_controller():
+    jacobi, x = koopnet.load("moon-transfer").phases[0].controller.functions, np.array([0.5, 0.2, 0.3, -0.4])
+    level = float(jacobi.values(torch.tensor(x))) + 0.01
+
+    def thrust(**weights):
+        config = load_config("three-body-paper", {"schedule": [{"duration": 1, "level": level, **weights}]})
+        return config.fixed(jacobi, config.schedule)(x)
+
+    # In continuous time u = -√(Q/R) e B/|B|, and B is along -v. N adds -N e / R, which is across v here.
+    assert thrust(input_weight=4) == pytest.approx(-0.01 / 2 * x[2:] / 0.5, rel=0.15)
+    assert thrust(cross_weights=[0.4, 0.3]) @ [0.8, 0.6] == pytest.approx(0.005, abs=2e-4)
+
+
 def task(**changes):
     values = {
         "start": START,
@@ -201,12 +214,14 @@ def test_a_schedule_that_crashes_is_reported_and_its_results_kept(tmp_path):
         "discovery": {"orbits": 30, "steps": 60},
         "schedule": [{"duration": 0.4, "level": 3.19}],
         "onward": [{"duration": 0.1}],
+        "onward_input_weights": [2],
         "robustness.starts": 3,
         "baselines": False,
     }
     with pytest.warns(KoopnetWarning, match="does not meet the task"):
         metrics = run(load_config("three-body-paper", overrides), tmp_path / "run", quiet=True)
     assert not any(flight["arrived"] for flight in metrics["flights"].values())
+    assert metrics["onward_by_input_weight"]["2"]["crashed"]
     assert metrics["robustness"]["1e-06"]["success"] == 0
     assert (tmp_path / "run" / "figures" / "onward-path.png").exists()
 

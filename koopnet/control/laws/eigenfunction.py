@@ -1,5 +1,6 @@
 """LQR in the coordinates of Koopman eigenfunctions, where only the input's effect depends on the state."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -13,12 +14,14 @@ from koopnet.codegen import Kernel
 from koopnet.control.base import Controller
 from koopnet.control.law import Feedback, Law, Scripted
 from koopnet.control.layers.lqr import LQR
+from koopnet.control.objectives.named import numbers
 from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.geometry import Signature
 from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 
 _TINY = 1e-100
+_MOST_UNROLLED = 4  # eigenfunctions, for a Riccati solver that is straight-line code
 Unlimited = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From φ and B, the unlimited input (..., m), and the square (...) of what `threshold` is compared with."""
 
@@ -34,6 +37,30 @@ def _times(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix * vector.unsqueeze(-2)).sum(-1)
 
 
+def _inverse(matrix: Tensor) -> Tensor:
+    """Of positive-definite matrices, by Gauss-Jordan elimination, which can be traced."""
+    eye = torch.eye(matrix.shape[-1]).to(matrix)
+    both = torch.cat([matrix, eye.expand_as(matrix)], -1)
+    for i in range(len(eye)):
+        row = both[..., i : i + 1, :] / both[..., i : i + 1, i : i + 1]
+        both = both - (both[..., :, i : i + 1] - eye[:, i : i + 1]) * row
+    return both[..., len(eye) :]
+
+
+def _riccati(A: Tensor, B: Tensor, Q: Tensor, discount: float) -> tuple[Tensor, Tensor]:
+    """K and P for R = I and Q > 0, by doubling up to a horizon at which the discount leaves 1e-17."""
+    eye = torch.eye(B.shape[-1]).to(B)
+    if A.shape[-1] > _MOST_UNROLLED:
+        return LQR(Q, eye)(A, B)
+    power, G, P = A, B @ B.mT, Q
+    for _ in range(math.ceil(math.log2(40 / (1 - discount)))):
+        inverse = _inverse(P)
+        shrunk = _inverse(inverse + G)  # P (I + G P)⁻¹
+        closed = power @ inverse @ shrunk
+        power, G, P = closed @ power, G + closed @ G @ power.mT, P + power.mT @ shrunk @ power
+    return _inverse(eye + B.mT @ P @ B) @ B.mT @ P @ A, P
+
+
 def _setting(value: Array, name: str, size: int | None = None) -> nn.Parameter:
     """A number or an array, as a parameter that is frozen until `requires_grad_`; (..., size) if given."""
     values = as_tensor(value, name).detach().double()
@@ -45,7 +72,7 @@ def _setting(value: Array, name: str, size: int | None = None) -> nn.Parameter:
 
 
 class EigenfunctionController(Controller):
-    """What the two laws share: φ⁺ = A φ + B(x) u, a limit, and a gate that coasts if thrust does little."""
+    """The base of both laws: φ⁺ = A φ + B(x) u, an input limit, and coasting while u is ineffective."""
 
     _gate_width: float
     limit = Setting()
@@ -124,8 +151,9 @@ class EigenfunctionController(Controller):
 class EigenfunctionLQR(EigenfunctionController):
     """Brings eigenfunctions to a level, by solving the Riccati equation anew at each state.
 
-    It minimises Σ discountᵗ (Σ weights (φ - level)² + |u|²) with B(x) held. For one invariant that is about
-    u = -√weight (φ - level) B/|B|. The discount makes this fade to zero with B, and so defined at rest.
+    With e = φ - level, it minimises Σ discountᵗ (e'Q e + u'R u + 2 e'N u), with the input matrix B(x) frozen
+    (a state-dependent Riccati equation). For one invariant and N = 0 that is about u = -√(Q/R) e B/|B|. The
+    discount makes this fade to zero with B, so that it is defined at rest.
 
     `level`, `weights` and `threshold` are parameters, which `requires_grad_()` makes trainable. Leading axes
     make a batch of controllers, one for each state of a batch.
@@ -133,16 +161,18 @@ class EigenfunctionLQR(EigenfunctionController):
     Args:
         functions: The k eigenfunctions, with their inputs fitted.
         level: The value to reach: one number or (..., k). It must be zero where the eigenvalue is not.
-        weights: One number or (..., k).
+        weights: The diagonal of Q: one number or (..., k).
         limit: The greatest length of the input.
         threshold: Coast while a unit of input would change φ more slowly than this. For the Jacobi integral
             that rate is twice the speed. The input fades in between 0.9 and 1.1 times the threshold.
         discount: Per step, below 1.
         dt: The step. The default is that of the eigenfunctions' data.
+        input_weights: The diagonal of R: one number, or one for each input. A larger R acts more slowly.
+        cross_weights: N, shape (k, m). Q - N R⁻¹ N' must be positive definite.
     """
 
     _gate_width = 0.4
-    discount = Setting()
+    discount, input_weights, cross_weights = Setting(), Setting(), Setting()
 
     def __init__(
         self,
@@ -153,9 +183,12 @@ class EigenfunctionLQR(EigenfunctionController):
         threshold: Array = 0.0,
         discount: float = 0.999,
         dt: float | None = None,
+        *,
+        input_weights: Array = 1.0,
+        cross_weights: Array = None,
     ) -> None:
         super().__init__(functions, weights, limit, threshold, dt)
-        self._configure(discount=discount)
+        self._configure(discount=discount, input_weights=input_weights, cross_weights=cross_weights)
         self.level = _setting(level, "level", len(functions))
         self._batch = broadcast_batch(level=self.level.shape[:-1], the_others=self._batch)
         if (self.level @ functions.generator.double().T).any():
@@ -166,25 +199,49 @@ class EigenfunctionLQR(EigenfunctionController):
         check_positive(self.discount, "discount")
         if self.discount >= 1:
             raise ArgumentError(f"discount must be below 1, or no gain exists at rest; got {self.discount}.")
+        self._costs()
+
+    def _costs(self) -> tuple[Tensor, Tensor | None, Tensor]:
+        """R^-½ (m,), and N and Q for the input R^½ u + N'e, whose weight is 1 and has no cross term."""
+        shape, Q = (len(self.functions), len(self.signature.inputs)), self.weights.double().diag_embed()
+        scale = numbers(self.input_weights, "input_weights", shape[1]).rsqrt().to(Q)
+        if not (scale.isfinite() & (scale > 0)).all():
+            raise ArgumentError(f"input_weights must be finite and above zero; got {self.input_weights}.")
+        if self.cross_weights is None:
+            return scale, None, Q
+        N = as_tensor(self.cross_weights, "cross_weights").to(Q)
+        check_finite(N, "cross_weights")
+        if N.shape != shape:
+            raise ArgumentError(f"cross_weights must have shape {shape}; got {tuple(N.shape)}.")
+        N, Q = N * scale, Q - (N * scale**2) @ N.T
+        if torch.linalg.eigvalsh(Q.detach()).min() <= 0:
+            raise ArgumentError("cross_weights is so large that the cost can be negative. Lower it.")
+        return scale, N, Q
 
     def _unlimited(self) -> Unlimited:
-        return partial(self._state_dependent, self.discount**0.5 * self._transition())
+        return partial(self._state_dependent, self._transition(), *self._costs())
 
-    def _state_dependent(self, A: Tensor, values: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
+    def _state_dependent(
+        self, A: Tensor, scale: Tensor, N: Tensor | None, Q: Tensor, values: Tensor, effect: Tensor
+    ) -> tuple[Tensor, Tensor]:
         root, error = self.discount**0.5, values - self.level
-        if len(A) == 1:  # the Riccati equation is then a quadratic, solved in the form that cancels nothing
-            b, a, q = root * B[..., 0, :], A[0, 0], self.weights[..., 0]
+        B = effect * (root * scale)
+        A = root * A if N is None else root * A - B @ N.T
+        if (
+            A.shape[-1] == 1
+        ):  # the Riccati equation is then a quadratic, solved in the form that cancels nothing
+            b, a, q = B[..., 0, :], A[..., 0, 0], Q[..., 0, 0]
             reach = b.square().sum(-1)
             middle = 1 - a * a - q * reach
             both = middle.abs() + (middle.square() + 4 * q * reach).sqrt()
             P = torch.where(middle > 0, 2 * q / both, both / (2 * reach + _TINY))
-            return b * (-P * a * error[..., 0] / (1 + P * reach)).unsqueeze(-1), reach / (root * self.dt) ** 2
-        gain, P = LQR(self.weights.diag_embed(), torch.eye(B.shape[-1]).to(B))(A, root * B)
-        pull = _times(P, error @ A.T)
-        push = _times(root * B.mT, pull)
-        return -_times(gain, error), push.square().sum(-1) / (
-            pull.square().sum(-1) * (root * self.dt) ** 2 + _TINY
-        )
+            u = b * (-P * a * error[..., 0] / (1 + P * reach)).unsqueeze(-1)
+            authority = effect[..., 0, :].square().sum(-1)
+        else:
+            gain, P = _riccati(A, B, Q, self.discount)
+            u, pull = -_times(gain, error), _times(P, _times(A, error))
+            authority = _times(effect.mT, pull).square().sum(-1) / (pull.square().sum(-1) + _TINY)
+        return (u if N is None else u - error @ N) * scale, authority / self.dt**2
 
 
 @register("local-lqr")
@@ -234,9 +291,9 @@ class LocalLQR(EigenfunctionController):
         best = torch.linalg.eigvalsh(gain @ torch.linalg.solve(P, gain.mT))[..., -1]
         PA, inverse, most = P @ A, torch.linalg.inv(R + B.T @ P @ B), P * best[..., None, None]
 
-        def down_the_gradient(values: Tensor, effect: Tensor) -> tuple[Tensor, Tensor]:
+        def feedback(values: Tensor, effect: Tensor) -> tuple[Tensor, Tensor]:
             error = values - level
             u = -_times(inverse, _times(effect.mT, _times(PA, error)))
             return u, u.square().sum(-1) / ((error * _times(most, error)).sum(-1) + _TINY)
 
-        return down_the_gradient
+        return feedback

@@ -39,12 +39,22 @@ class Stage(Settings):
     Attributes:
         duration: How long it lasts.
         level: The value at which to hold the discovered integral. None coasts.
-        weight: Of the integral's error, against 1 for the thrust. The gain is its square root.
+        weight: Q, on the integral's error. The gain is about √(Q/R).
+        input_weight: R, on the thrust.
+        cross_weights: N, between that error and the thrust along x and along y.
     """
 
     duration: PositiveFloat
     level: float | None = None
     weight: PositiveFloat = 1.0
+    input_weight: PositiveFloat = 1.0
+    cross_weights: tuple[float, float] = (0.0, 0.0)
+
+    @model_validator(mode="after")
+    def _cost_is_positive(self) -> Self:
+        if np.square(self.cross_weights).sum() >= self.weight * self.input_weight:
+            raise ValueError("cross_weights must be shorter than √(weight × input_weight). Lower them.")
+        return self
 
 
 class ThreeBodyExperiment(Experiment):
@@ -57,6 +67,7 @@ class ThreeBodyExperiment(Experiment):
         discovery: How the Jacobi integral is found.
         schedule: Fixed phases.
         onward: More fixed phases after those, which are flown and drawn but not judged.
+        onward_input_weights: Fly those again with each of these values of R, to compare the arrival speeds.
         search: The family of schedules to search instead.
         robustness: The perturbed starts to report on.
         baselines: Whether to try LQR on LTI, EDMD and neural-network models too.
@@ -69,6 +80,7 @@ class ThreeBodyExperiment(Experiment):
     discovery: DiscoverySettings = DiscoverySettings()
     schedule: list[Stage] = []  # noqa: RUF012
     onward: list[Stage] = []  # noqa: RUF012
+    onward_input_weights: list[PositiveFloat] = []  # noqa: RUF012
     search: SearchSettings | None = None
     robustness: RobustnessSettings = RobustnessSettings()
     baselines: bool = True
@@ -82,6 +94,8 @@ class ThreeBodyExperiment(Experiment):
             raise ValueError("A search makes its own schedule. Remove schedule and onward, or search.")
         if self.search is not None and (self.search.arrival is None) != (self.task.target == "moon"):
             raise ValueError("search.arrival is needed for L4 and L5, and cannot be used for the Moon.")
+        if self.onward_input_weights and not self.onward:
+            raise ValueError("onward_input_weights applies to the stages of onward. Add some.")
         phases = [*self.schedule, *self.onward] if self.search is None else self.search.burns
         if min(phase.duration for phase in phases) < self.task.dt:
             raise ValueError(f"Each stage or burn must last at least task.dt, {self.task.dt:g}.")
@@ -128,7 +142,16 @@ class ThreeBodyExperiment(Experiment):
         folder.figure("zero-velocity", orbits.zero_velocity(system), _NAME)
         self._draw(folder, system, controller, flight, "")
         metrics = {"discovery": discovery, "flights": flights, "robustness": robustness}
-        return metrics | ({"onward": self._fly_onward(folder, system, jacobi)} if self.onward else {})
+        if self.onward:
+            controller, flight, metrics["onward"] = self._fly_onward(system, jacobi, self.onward)
+            self._draw(folder, system, controller, flight, "onward-")
+            sweep = {"as given": metrics["onward"]}
+            for weight in self.onward_input_weights:
+                stages = [Stage(**stage.model_dump() | {"input_weight": weight}) for stage in self.onward]
+                sweep[f"{weight:g}"] = self._fly_onward(system, jacobi, stages)[2]
+            _report_onward(folder, sweep)
+            metrics["onward_by_input_weight"] = sweep
+        return metrics
 
     def _rng(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(derive(self.seed, purpose))
@@ -139,7 +162,12 @@ class ThreeBodyExperiment(Experiment):
         def law(stage: Stage) -> EigenfunctionLQR | None:
             if stage.level is None:
                 return None
-            return EigenfunctionLQR(jacobi, stage.level, stage.weight, self.task.thrust, dt=self.task.dt)
+            return EigenfunctionLQR(
+                *(jacobi, stage.level, stage.weight, self.task.thrust),
+                dt=self.task.dt,
+                input_weights=stage.input_weight,
+                cross_weights=[stage.cross_weights] if any(stage.cross_weights) else None,
+            )
 
         return Schedule([Phase(law(stage), stage.duration) for stage in stages])
 
@@ -179,26 +207,40 @@ class ThreeBodyExperiment(Experiment):
             f"{prefix}history", orbits.history(system, flight.x, flight.u, self.task.dt, title), _NAME
         )
 
-    def _fly_onward(self, folder: RunFolder, system: ThreeBody, jacobi: Eigenfunctions) -> dict[str, Any]:
-        """The nearest pass of L4 and of L5, and the speed there in m/s."""
-        stages = self.schedule + self.onward
+    def _fly_onward(
+        self, system: ThreeBody, jacobi: Eigenfunctions, onward: list[Stage]
+    ) -> tuple[Schedule, Flight, dict[str, Any]]:
+        """The flight, with its peak thrust onward and its nearest pass of L4 and of L5, at speeds in m/s."""
+        stages, first = self.schedule + onward, round(sum(s.duration for s in self.schedule) / self.task.dt)
         controller, steps = self.fixed(jacobi, stages), round(sum(s.duration for s in stages) / self.task.dt)
-        flight, passes = fly_with_scipy(system, controller, np.array(self.task.start), steps), {}
-        self._draw(folder, system, controller, flight, "onward-")
-        if len(flight.u) < steps:
-            folder.say(f"Onward, it hits a body at t = {len(flight.u) * self.task.dt:g}.")
+        flight = fly_with_scipy(system, controller, np.array(self.task.start), steps)
+        peak = np.linalg.norm(flight.u[first:], axis=-1).max(initial=0.0)
+        found: dict[str, Any] = {"peak_thrust": float(peak), "crashed": len(flight.u) < steps}
         for name, point in zip(("L4", "L5"), system.lagrange_points()[3:], strict=True):
             errors = np.linalg.norm((flight.x - point).reshape(-1, 2, 2), axis=-1)
             distance, speed = (errors[errors[:, 0].argmin()] * [1, system.speed]).tolist()
-            folder.say(f"Onward, it passes {distance:.3g} from {name} at {speed:.3g} m/s.")
-            passes[name] = {"distance": distance, "speed": speed}
-        return passes
+            found[name] = {"distance": distance, "speed": speed}
+        return controller, flight, found
 
 
 def _describe(controller: Any) -> str:
     if isinstance(controller, EigenfunctionLQR):
         return f"steer to φ = {float(controller.level):.4f}"
     return "coast" if controller is None else "local LQR"
+
+
+def _report_onward(folder: RunFolder, sweep: dict[str, Any]) -> None:
+    rows = [
+        [
+            name + ", crashes" * found["crashed"],
+            found["peak_thrust"],
+            *found["L4"].values(),
+            *found["L5"].values(),
+        ]
+        for name, found in sweep.items()
+    ]
+    header = ["R", "peak thrust", "from L4", "at (m/s)", "from L5", "at (m/s)"]
+    folder.console.print(table("Onward: the nearest passes", header, rows))
 
 
 def _report(folder: RunFolder, flights: dict[str, Any], robustness: dict[str, Any]) -> None:
