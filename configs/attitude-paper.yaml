@@ -33,7 +33,7 @@ models:
 
 controllers:
   # Figure 5. The paper gives no weights or horizon.
-  detumble:
+  detumble: &mpc
     type: linear-mpc
     model: linear-41
     weights: {rate: 1.0}
@@ -41,6 +41,10 @@ controllers:
     input_limits: 0.001
     horizon: 20
     terminal_steps: 0  # the paper has no terminal cost
+
+  # The paper's cost has weights on the whole lifted state. Here all but the rate's are small, and then equal.
+  detumble-lifted: {<<: *mpc, weights: {attitude: 1.0e-4, rate: 1.0}, lifted_weights: 1.0e-4}
+  detumble-uniform: {<<: *mpc, weights: 1.0, lifted_weights: 1.0}
 
 trial:
   steps: 100
