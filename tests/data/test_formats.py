@@ -137,6 +137,13 @@ def test_an_error_within_an_archive_names_the_member(tmp_path, read):
         read(tmp_path / "logs.zip", state="a")
 
 
+def test_a_folder_gives_a_recording_once_although_it_holds_its_original(tmp_path, read, writers, flown):
+    (tmp_path / "log_states.csv").write_bytes(writers.csv(flown))
+    writers.excel(tmp_path / "log.xlsx", flown)
+    writers.tarred(tmp_path / "backup.tgz", flown)
+    assert len(read(tmp_path, **writers.FLAGS).trajectories) == 1
+
+
 def test_a_missing_library_is_named_as_an_extra(tmp_path, read, flown, monkeypatch):
     for name, module, extra in (
         ("log.h5", "h5py", "hdf5"),
@@ -155,6 +162,12 @@ def test_hdf5_links_to_other_files_are_not_followed(tmp_path, read):
         file["a"] = h5py.ExternalLink(str(tmp_path / "other.h5"), "a")
     with pytest.raises(DataError, match='no column "a"'):
         read(tmp_path / "log.h5", state="a")
+
+
+def test_hdf5_datasets_answer_to_their_paths(tmp_path, read, writers, flown):
+    writers.hdf5(tmp_path / "log.h5", flown)
+    x = read(tmp_path / "log.h5", state="/flight/y,flight/z,flight.vx", part="/flight").trajectories.x
+    np.testing.assert_array_equal(x, np.c_[flown.position[:, 1:], flown.velocity[:, 0]])
 
 
 def test_xml_entities_are_refused(write, read):

@@ -189,7 +189,7 @@ def test_an_episode_column_splits_a_running_clock(write, read, rng):
 @pytest.mark.parametrize(
     "preamble",
     [
-        "Format Version,1.23,Length Units,{0},Angle Units,{1},Coordinate Space,Global\n",
+        "Format Version,1.23,Length Units,{0},Coordinate Space,Global,Angle Units,{1}\n",
         "# Units: {0}, {1}",
         "# Exposure time (ms): 4\n# positions in {0}, angles in {1}",
         "LengthUnit={0}\nAngleUnit={1}\nMarker size (cm),2\n",
@@ -329,3 +329,19 @@ def test_a_wrong_rate_is_found_in_a_log_that_mostly_rests(write, read, motion, r
 def test_a_sample_rate_in_a_preamble_is_used(write, read, top):
     x, u = lag(np.random.default_rng(0))
     check(read(write(f"{top},x,u", np.arange(200), 0 * x, x, u), **PLAIN), x, 0.004)
+
+
+def test_a_bad_cell_or_an_unknown_unit_is_no_reason_to_guess(write, read):
+    rows = "".join(f"{'about ' * (k == 3)}{10 * k},{k % 3}\n" for k in range(20))
+    with pytest.raises(DataError, match="Line 5 .* not a number"):
+        read(write("time_boot_ms,x\n" + rows), state="x")
+    with pytest.raises(DataError, match='"Furlongs".*--units position=m'):
+        read(write("Length Units,Furlongs\n\nt,x,y\n0,1,1\n1,2,2\n"), position="x")
+
+
+def test_a_switch_and_short_episodes_are_not_taken_for_sensors(write, read, rng):
+    switch, t = rng.integers(2, size=200), np.arange(200) / 100
+    check(read(write("t,c,x", t, switch, switch + t), state="x"), switch + t, 0.01)
+    starts = rng.normal(size=(50, 1))
+    path = write("t,x", (np.arange(50)[:, None] + t[:3]).ravel(), (starts * 0.99 ** np.arange(3)).ravel())
+    assert read(path, state="x").trajectories.lengths.tolist() == [3] * 50

@@ -94,7 +94,8 @@ def channels_of(samples: Samples, rows: np.ndarray) -> list[Channel]:
             repeats, conflicts = max(repeats, int((~keep).sum()) - differ), max(conflicts, differ)
             if key == "attitude" and keep.sum() > 1:
                 keep[keep] = ~_frozen(samples, rows[known][keep])
-            _refuse_bunches(samples, np.diff(times[keep]))
+            if key not in INPUT_ROLES:
+                _refuse_bunches(samples, np.diff(times[keep]), block[keep])
             step = usual_step(np.diff(times[keep]))
             role, breaks = "input" if key in INPUT_ROLES else key, np.zeros(keep.sum() - 1, bool)
             found.append(Channel(role, samples.labels[key][columns], times[keep], block[keep], step, breaks))
@@ -115,9 +116,12 @@ def _conflicts(samples: Samples, values: np.ndarray, keep: np.ndarray) -> int:
     return count
 
 
-def _refuse_bunches(samples: Samples, steps: np.ndarray) -> None:
-    """Refuse rows that come in twos or threes at nearly one time."""
-    if len(steps) > 20 and np.quantile(steps, 0.45) < np.quantile(steps, 0.8) / 20:
+def _refuse_bunches(samples: Samples, steps: np.ndarray, values: np.ndarray) -> None:
+    """Refuse rows that come in twos or threes at nearly one time, unless each bunch is a short episode."""
+    if len(steps) < 20 or (short := steps < np.quantile(steps, 0.8) / 20).mean() < 0.45:
+        return
+    changes = np.abs(np.diff(values, axis=0)).sum(-1)
+    if changes[short].mean() > 0.5 * changes[~short].mean() or np.median(steps[short]) < 1e-4:
         raise DataError(
             f"In {samples.name}, rows come in bunches, {np.quantile(steps, 0.25):.3g} s apart within one and "
             f"{np.quantile(steps, 0.9):.3g} s between them. If several sensors take turns, keep one with "

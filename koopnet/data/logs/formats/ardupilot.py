@@ -180,14 +180,15 @@ def _events(log: DataFlash) -> list[Signal]:
     for name, field, meanings in (
         ("EV", "Id", _ARMING),
         ("EV", "Id", _FLYING),
+        ("ARM", "ArmState", {1: True, 0: False}),
         ("STAT", "isFlying", {1: True, 0: False}),
     ):
         if (messages := log.messages.get(name)) and messages.types.get(field) == "B":
             ids = messages.read(field)
             known = np.isin(ids, list(meanings))
             states = np.array([meanings[each] for each in ids[known].tolist()], bool)
-            if states.any() or (len(states) and name == "EV"):  # a change tells what held before it
-                before = states[0] != (name == "EV")
+            if states.any() or (len(states) and name != "STAT"):  # a change tells what held before it
+                before = states[0] != (name != "STAT")
                 signals.append(
                     Signal(np.append(-np.inf, _times(log, messages)[known]), np.append(before, states))
                 )

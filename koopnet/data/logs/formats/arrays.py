@@ -154,7 +154,8 @@ def _table(
             continue
         bare, unit = split_heading(name)
         unit = unit or array.unit
-        names = (name, bare, f"{part}.{name}") if part else (name, bare)
+        slashed = f"/{part.replace('.', '/')}/{name}".replace("//", "/")
+        names = (name, bare, slashed, slashed[1:], f"{part}.{name}".removeprefix("."))
         if array.shape[1] == 1:
             columns.append(Column(name, names[1:], part, unit, inherited=name not in series))
         else:

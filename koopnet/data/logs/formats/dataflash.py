@@ -128,9 +128,8 @@ def read_text_log(path: Path, lines: Lines) -> DataFlash:
                 check_limit(path, len(layouts), "variables")
         elif name in layouts:
             types, count = layouts[name][1], line.rstrip(", ").count(",")
-            # Text may hold commas, or be empty. A last line without an end may have lost digits.
-            whole = count == len(types) or not set(TEXTS).isdisjoint(types.values())
-            if whole and (number < len(lines) - 2 or len(places[name]) < 1):
+            # Text may hold commas, or be empty.
+            if count == len(types) or not set(TEXTS).isdisjoint(types.values()):
                 places[name].append(number)
             else:
                 skipped += 1

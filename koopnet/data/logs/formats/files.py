@@ -19,6 +19,7 @@ from koopnet.data.logs.report import Report
 from koopnet.data.logs.settings import LogSettings
 from koopnet.errors import DataError
 
+_EXPORTS = (".csv", ".tsv", ".txt", ".dat", ".tum", ".aem", ".mat", ".npz", ".parquet", ".pq")
 _OTHER_SUFFIX = "Passed over {n} files whose names do not end as a log's do"
 _NOT_LOGS = re.compile(
     r"[.~]|_SUCCESS$|metadata\.yaml$|(readme|licen[cs]e|notice|copying|changelog)\b", re.IGNORECASE
@@ -137,6 +138,13 @@ def _files(path: Path, report: Report) -> list[Path]:
         raise DataError(
             f"{path} holds no file that ends in {', '.join(SUFFIXES)}. Name the files themselves."
         )
+    # The original of an export, or the archive that it came from, would give the same recording again.
+    exports = [file.relative_to(path).as_posix() for file in found if file.suffix.lower() in _EXPORTS]
+    for file in [file for file in found if file.suffix.lower() not in (*_EXPORTS, ".log")]:
+        stem = file.relative_to(path).with_name(re.sub(r"(\.[a-zA-Z]\w*)+$", "", file.name) or "-").as_posix()
+        if any(re.match(rf"{re.escape(stem)}([./]|[-_][^\W\d])", name) for name in exports):
+            report.add(file.name, "Passed over {n} files that lie beside their own exports")
+            found.remove(file)
     return sorted(found)
 
 
@@ -160,4 +168,5 @@ def _is_within(part: str, name: str) -> bool:
     if span := re.fullmatch(r"(.*)\[(\d{0,9}):(\d{0,9})\]", name):
         index = re.match(rf"{re.escape(span[1])}\[(\d+)\]", part, re.IGNORECASE)
         return index is not None and int(span[2] or 0) <= int(index[1]) < int(span[3] or 10**9)
-    return bool(re.match(rf"{re.escape(name)}($|[.\[/])", part, re.IGNORECASE))
+    part, name = (text.strip("/").replace("/", ".") for text in (part, name))
+    return bool(re.match(rf"{re.escape(name)}($|[.\[])", part, re.IGNORECASE))

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 from koopnet.data.logs.formats.table import Column
 from koopnet.data.logs.notation.cells import tidy
@@ -14,6 +15,7 @@ _SUBJECTS = re.compile(
     r"|lengths?|distances?|positions?|translations?|coordinates?|angles?|angular|rotations?|orientations?"
     r"|attitudes?|body|gyros?|gyroscopes?|rates?|velocity|velocities|speeds?|times?|timestamps?|stamps?) ?)+"
 )
+_LENGTH_UNIT = re.compile(r"(length|position|distance)[ _]?units?", re.IGNORECASE)
 _SEPARATORS = re.compile(r"[,;\t|:=()\[\]\"#%]+|\.(?: |$)| in | and | {2,}")
 
 
@@ -25,12 +27,14 @@ def stated_units(preamble: Sequence[str], columns: Sequence[Column]) -> dict[str
     names = {column.name.lower() for column in columns}
     found: dict[str, dict[object, str]] = {}
     for line in preamble:
-        pieces = [piece.strip(" /!*-") for piece in _SEPARATORS.split(tidy(line[:2000]))]
+        pieces = [piece.strip(" /!*-.'") for piece in _SEPARATORS.split(tidy(line[:2000]))]
         pieces, subjects = [piece for piece in pieces if piece], list[str]()
         for piece, following in zip(pieces, [*pieces[1:], ""], strict=False):
             first, _, last = piece.rpartition(" ")
             if to_si(last) and len(last) > 1 and _is_subject(first):  # "Units mm"
                 subjects, piece = [first], last
+            if _LENGTH_UNIT.fullmatch(piece) and following and not to_si(following):
+                found.setdefault("position", {})[following] = following  # refused later, not taken as metres
             if not subjects or not (unit := to_si(piece)) or piece.lower() in names:
                 subjects = [*subjects, piece] if piece.lower() in names else [piece] * _is_subject(piece)
             elif not re.fullmatch(r"[-+\d.]+", following):
@@ -61,11 +65,14 @@ def stated_rate(preamble: Sequence[str], columns: Sequence[Column]) -> dict[str,
 
 
 def body_names(columns: list[Column], rows: Sequence[Sequence[str]]) -> list[Column]:
-    """Columns with the bodies that a row labelled "Name" gives them, as OptiTrack's Motive writes it."""
-    labelled = (row for row in rows if len(row) > 3 and [cell for cell in row[:2] if cell] == ["Name"])
-    if not (row := next(labelled, None)) or row[0]:
-        return columns
-    bodies = ["", "", *row[2:], *[""] * len(columns)]
+    """Columns with the bodies that OptiTrack's Motive names in the row below that of their types."""
+    kinds = {"rigid body", "rigid body marker", "marker", "bone", "bone marker"}
+    pairs = pairwise(row for row in rows if any(row))
+    types, names = next(
+        (pair for pair in pairs if sum(cell.lower() in kinds for cell in pair[0]) > 2), ((), ())
+    )
+    bodies = [name * (kind.lower() in kinds) for kind, name in zip(types, names, strict=False)]
+    bodies += [""] * len(columns)
     repeats = Counter(column.name for column in columns)
     return [
         replace(c, body=body, name=f"{body} {c.name}", aliases=(*c.aliases, c.name))

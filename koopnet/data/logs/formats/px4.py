@@ -65,6 +65,8 @@ def read_px4(path: Path, settings: LogSettings, every_topic: bool) -> list[Table
         name = f"{data.name}[{data.multi_id}]" if data.name in topics else data.name
         units = {field: "" for field in data.data if "_padding" not in field} | {"timestamp": "us"}
         units |= {field: unit for _, topic, fields, unit in _STATES if topic == data.name for field in fields}
+        if data.name == "actuator_motors":  # NaN stops a motor
+            data.data |= {field: np.nan_to_num(data.data[field]) for field in data.data if "control" in field}
         if "timestamp" in data.data:
             units = {field: unit for field, unit in units.items() if field in data.data}
             topics[name] = Topic(path, name, units, partial(_fields, data.data), "timestamp")
@@ -142,7 +144,7 @@ def _airborne(topics: dict[str, Topic]) -> list[Signal]:
         if "vehicle_land_detected" not in topics and name in topics and (fields := _commands(topics[name])):
             t, values = _signal(topics[name], *fields)
             is_pulse = np.mean(values[values > 0] >= 800) > 0.99 if (values > 0).any() else False
-            return [*signals, running(t, values > idle * is_pulse)]
+            return [*signals, running(t, np.abs(values) > idle * is_pulse)]
     return signals
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from koopnet.data.logs.formats.table import Column, Table
+from koopnet.data.logs.notation.cells import match_quantity, tidy
 from koopnet.data.logs.notation.dates import PANDAS_INDEX, names_times
 from koopnet.data.logs.notation.units import split_heading, to_si
 from koopnet.data.logs.parsing.columns import WantedColumn, listing, missing_column_error, name_key
@@ -21,7 +22,7 @@ _STEP_NAME = re.compile(
     r"(ts|dt|delta ?t(ime)?|time ?step|sampl(e|ing) ?(time|period|interval))( ?(s|sec|ms|us))?"
 )
 _CLOCK_NAME = re.compile(
-    r"time|stamp|elapsed|clock|date|epoch|zeit|temps|tiempo|\b(t|tout|utc|met|tow|x value|secs?|seconds"
+    r"time|stamp|elapsed|clock|\bdate|\bepoch|zeit|temps|tiempo|\b(t|tout|utc|met|tow|x value|secs?|seconds"
     r"|millis|micros|nanos|[mun]s|[mun]sec|(milli|micro|nano)seconds)\b"
 )
 _NEEDS_SECONDS = {*ATTITUDE_ROLES, "velocity", "rate"}
@@ -102,8 +103,11 @@ def _rising_step(table: Table, column: Column, cells: np.ndarray, settings: LogS
         return 0.0 if len(set(cells[:1000].tolist())) > min(len(cells), 1000) / 10 else None
     try:
         values = to_numbers(cells, table, column.name, settings.missing, settings.decimal)[0]
-    except DataError:
-        return None
+    except DataError:  # a clock with a bad cell is still the clock, and reading it names that cell
+        numbers = [cell for cell in cells.tolist() if match_quantity(tidy(str(cell)))]
+        if not len(cells) / 2 < len(numbers) < len(cells):
+            return None
+        return _rising_step(table, column, np.array(numbers, object), settings)
     values = values[~np.isnan(values)]
     steps = np.diff(np.unique(values))
     if len(steps) < max(2, len(values) / 10):
@@ -111,9 +115,9 @@ def _rising_step(table: Table, column: Column, cells: np.ndarray, settings: LogS
     step = float(np.median(steps))
     is_even = np.mean(np.abs(steps - step) < 0.3 * step) > 0.8
     rises = np.mean(np.diff(values) >= 0) > 0.9
-    return (
-        step if (is_even or rises if _CLOCK_NAME.search(_words(column.name)) else is_even and rises) else None
-    )
+    if _CLOCK_NAME.search(_words(column.name)):  # it may jitter, or its rows may be shuffled
+        return step if rises or (is_even and len(steps) > 0.95 * len(values)) else None
+    return step if is_even and rises else None
 
 
 def _gives_the_step(name: str) -> bool:

@@ -1,4 +1,4 @@
-"""One table that Spark, Dask or DuckDB has dealt over several files."""
+"""One table in several files: dealt over parts by Spark, Dask or DuckDB, or copied into an archive."""
 
 import re
 from collections.abc import Sequence
@@ -6,11 +6,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from koopnet.data.logs.formats import archives
 from koopnet.data.logs.parsing.tables import ParsedTable
 from koopnet.data.logs.parsing.times import Times
 from koopnet.data.logs.report import Report
 
 _PART_NAME = re.compile(r"(part[-.](r-)?\d+|data_\d+\.p|\d{5,}_\d|[0-9a-f]{32}-\d)")
+
+
+def without_archived_copies(parsed: Sequence[ParsedTable], report: Report) -> list[ParsedTable]:
+    """The tables, less those in archives that are also there unpacked, and could be trained and tested on."""
+
+    def content(member: ParsedTable) -> int:
+        columns = (column.values for group in member.series.values() for column in group)
+        return hash(tuple(hash(values.tobytes()) for values in (member.times.t, *columns)))
+
+    packed = [
+        any(part.lower().endswith(archives.SUFFIXES) for part in m.tables[0].path.parts) for m in parsed
+    ]
+    unpacked = {
+        content(m) for m, is_packed in zip(parsed, packed, strict=True) if any(packed) and not is_packed
+    }
+    kept = []
+    for member, is_packed in zip(parsed, packed, strict=True):
+        is_copy = is_packed and content(member) in unpacked
+        report.add(member.name, "Passed over {n} packed copies of other logs", is_copy)
+        kept += [] if is_copy else [member]
+    return kept
 
 
 def merge_parts(parsed: Sequence[ParsedTable], report: Report) -> list[ParsedTable]:

@@ -74,7 +74,7 @@ def refuse_interleaving(
         codes, values, steps = every_code[known], signal[known], np.diff(t[known])
         order = np.argsort(codes, kind="stable")
         turns, same = np.diff(codes) != 0, np.diff(codes[order]) == 0
-        if turns.sum() < max(4, len(codes) / 4) or not same.any():
+        if not same.any() or not any(_takes_turns(codes == code, t[known]) for code in np.unique(codes)[:8]):
             continue
         across, within = np.abs(np.diff(values))[turns].mean(), np.abs(np.diff(values[order]))[same].mean()
         is_bunched = np.quantile(steps, 0.3) < 0.2 * np.quantile(steps, 0.9)
@@ -86,6 +86,15 @@ def refuse_interleaving(
                 f"tells apart ({', '.join(shown)}). Keep one with --where {name}={shown[0]}, or read each as "
                 f"an episode with --episode {name}."
             )
+
+
+def _takes_turns(own: np.ndarray, t: np.ndarray) -> bool:
+    """Whether some rows come singly among the others, on an even clock of their own."""
+    rows = np.flatnonzero(own)
+    if len(rows) < 4 or np.mean(np.diff(rows) > 1) < 0.9:
+        return False
+    steps = np.diff(t[rows])
+    return bool(np.mean(np.abs(steps - np.median(steps)) < 0.3 * np.median(steps)) > 0.8)
 
 
 def marks_episodes(name: str, cells: np.ndarray, t: np.ndarray, signals: Sequence[np.ndarray]) -> bool:

@@ -10,7 +10,7 @@ from koopnet.data.logs.formats.files import may_be_no_log
 from koopnet.data.logs.formats.table import Table
 from koopnet.data.logs.limits import check_limit
 from koopnet.data.logs.parsing.columns import WantedColumn, flag, missing_column_error, name_key
-from koopnet.data.logs.parsing.datasets import merge_parts
+from koopnet.data.logs.parsing.datasets import merge_parts, without_archived_copies
 from koopnet.data.logs.parsing.numbers import unit_keys
 from koopnet.data.logs.parsing.roles import Found, find_columns
 from koopnet.data.logs.parsing.tables import ParsedTable, parse_table
@@ -46,7 +46,7 @@ def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Repo
     for warning in (warning for table in found for warning in table.warnings):
         report.warn(warning)
     _check_keys(parsed, found, settings)
-    parsed = merge_parts(parsed, report)
+    parsed = merge_parts(without_archived_copies(parsed, report), report)
     whole = [member for member in parsed if member.series.keys() >= set(wanted)]
     rest = [member for member in parsed if not member.series.keys() >= set(wanted)]
     for level in range(4):
