@@ -37,15 +37,42 @@ def ours(A, B, Q, R, x0, horizon=HORIZON):
     return solve_mpc(A, B, Q, R, x0, horizon, -1.0, 1.0).u
 
 
+def with_a_model_each(values: list[torch.Tensor]) -> list[torch.Tensor]:
+    """The same problems, with each entry of each one's A and B changed by about 1%."""
+    A, B, *rest = values
+    A, B = (
+        value.detach() * (1 + 0.01 * torch.randn(len(rest[-1]), *value.shape).double()) for value in (A, B)
+    )
+    return [A.requires_grad_(), B.requires_grad_(), *rest]
+
+
 def condense(A, B, Q, R, x0):
-    """H and f, once for the batch, so that the QP layers see 60 variables and not 880."""
-    forced, free, H, F = B.new_zeros(len(A), 0), A, torch.block_diag(*[R] * HORIZON), 0
-    for _ in range(HORIZON):
-        forced = torch.cat([A @ forced, B], 1)
-        response = torch.nn.functional.pad(forced, (0, len(H) - forced.shape[1]))
-        weighted = response.T @ Q
-        H, F, free = H + weighted @ response, F + weighted @ free, A @ free
-    return (H + H.T) / 2, x0 @ F.T
+    """H and f, once for each distinct model, so that the QP layers see 60 variables and not 880."""
+    responses, free = [B], [A @ (x0.T if A.ndim == 2 else x0[..., None])]
+    for _ in range(HORIZON - 1):
+        responses.append(A @ responses[-1])
+        free.append(A @ free[-1])
+    last, size = torch.cat(responses[::-1], -1), HORIZON * len(R)
+    forced = torch.nn.functional.pad(last, (0, size)).unfold(-1, size, len(R))[..., :HORIZON, :].flip(-2)
+    forced = forced.transpose(-3, -2)  # (..., step, state, variable)
+    weighted = (Q @ forced).flatten(-3, -2).mT
+    H, f = (
+        weighted @ forced.flatten(-3, -2) + torch.block_diag(*[R] * HORIZON),
+        weighted @ torch.cat(free, -2),
+    )
+    return (H + H.mT) / 2, f.T if A.ndim == 2 else f[..., 0]
+
+
+def with_proxsuite() -> Callable:
+    from proxsuite.torch.qplayer import QPFunction
+
+    def solve(A, B, Q, R, x0):
+        H, f = condense(A, B, Q, R, x0)
+        ones, none = f.new_ones(f.shape[1]), f.new_zeros(0)
+        U = QPFunction()(H.expand(len(f), -1, -1), f, none, none, torch.diag(ones), -ones, ones)[0]
+        return U.unflatten(1, (HORIZON, -1))
+
+    return solve
 
 
 def with_qpth() -> Callable:
@@ -53,7 +80,7 @@ def with_qpth() -> Callable:
 
     def solve(A, B, Q, R, x0):
         H, f = condense(A, B, Q, R, x0)
-        G, none = torch.cat([torch.eye(len(H)), -torch.eye(len(H))]).double(), H.new_zeros(0)
+        G, none = torch.cat([torch.eye(f.shape[1]), -torch.eye(f.shape[1])]).double(), H.new_zeros(0)
         layer = QPFunction(verbose=-1, check_Q_spd=False)
         return layer(H.expand(len(f), -1, -1), f, G, H.new_ones(len(G)), none, none).unflatten(
             1, (HORIZON, -1)
@@ -104,13 +131,18 @@ def with_mpc_pytorch() -> Callable:
 
 def rows() -> Iterator[Row | Growth]:
     warnings.simplefilter("ignore")
-    solvers = {
+    shared = {
+        "proxsuite": with_proxsuite(),
         "qpth": with_qpth(),
         "cvxpylayers": with_cvxpylayers(3 * HORIZON),
         "mpc.pytorch": with_mpc_pytorch(),
     }
-    for batch, target, rounds in ((1, 10, 8), (128, 100, 4)):  # the first also warms the second up
-        values = problem(batch)
+    for batch, values, target, rounds in (  # the first also warms the others up
+        ("1", problem(1), 5, 8),
+        ("128", problem(128), 15, 3),
+        ("128, a model each", with_a_model_each(problem(128)), None, 2),
+    ):
+        solvers = shared if target else {name: shared[name] for name in ("proxsuite", "qpth")}
         calls = {name: partial(forward_and_backward, solve, values) for name, solve in solvers.items()}
         (u, _, on_B, *_), theirs = forward_and_backward(ours, values), calls["qpth"]()
         peers = measure_in_turn({"koopnet": partial(forward_and_backward, ours, values), **calls}, rounds)
