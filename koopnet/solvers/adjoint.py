@@ -58,7 +58,9 @@ class Adjoint:
                 if shared
                 else value
             )
-        total = sum((_outer(left, right, shape) for left, right in pairs), zeros(self.u, *shape))
+        total = _outer(*pairs[0], shape)
+        for left, right in pairs[1:]:
+            total += _outer(left, right, shape)
         return symmetric(total) if name in ("Q", "R", "S", "terminal") else total
 
     def _factors(self, name: str) -> list[tuple[Array, Array]] | None:
@@ -68,7 +70,7 @@ class Adjoint:
             value, change = (self.x[:, :-1], self.dx[:, :-1]) if name in "AC" else (self.u, self.du)
             if name in "AB":
                 return [(self.dcostate, value), (self.costate, change)]
-            return [(self.dy["g"], value), (self.y["g"], change)] if "g" in self.y else []
+            return [(self.dy["g"], value), (self.y["g"], change)]
         if name == "Q" and self.p.terminal is not None:
             return [(namespace(de.x).concatenate([de.x[:, :-1], 0 * de.x[:, -1:]], 1), e.x)]
         return {

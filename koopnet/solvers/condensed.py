@@ -30,14 +30,16 @@ MOST_VARIABLES = 4000
 _WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
 
 
-def prefers_stagewise(p: Problem, rows: Rows, solves: int) -> bool:
-    """Whether the stage-wise QP is the quicker for this many solves, by rough costs in microseconds."""
+def prefers_stagewise(p: Problem, rows: Rows, solves: int, warm: bool = False) -> bool:
+    """Whether to solve stage by stage. At middling sizes, rough costs in microseconds decide."""
     (n, m), steps = p.B.shape[-2:], rows.steps
     size, count, models = steps * m, len(rows.later), max(len(p.A), len(p.B), len(p.Q), len(p.R))
-    if size <= 200 or size > MOST_VARIABLES:
-        return size > MOST_VARIABLES
-    dense = models * 2e-4 * (size + count) * size**2 + solves * 5e-3 * count * size
-    return dense > models * 30 * steps + solves * (1000 + steps * (5 + 3e-4 * (2 * n + m) ** 3))
+    if size <= 200 or size > 1200 or steps > 300:
+        return size > 200
+    dense = models * 1e-4 * (size + count) * size**2 + solves * (1e-3 if warm else 5e-3) * count * size
+    return dense > models * 30 * steps + solves * (1 if warm else 5) * (
+        1000 + steps * (3 + 1e-4 * (2 * n + m) ** 3)
+    )
 
 
 class Condensed:
@@ -128,10 +130,13 @@ class Condensed:
         responses = zeros(p.A, batch, steps, m, self.n)
         responses[:, 0] = transpose(p.B[:, 0])
         last = self.closed.forwards(responses)[:, list(range(steps))[::-1]].reshape(batch, -1, self.n)
-        H, span = last @ p.Q[:, 0] @ transpose(last), m  # of the last state, which `last` maps the inputs to
-        while span < steps * m:  # each earlier state adds the same, shifted along the diagonal
-            H[:, :-span, :-span] += 1 * H[:, span:, span:]
-            span *= 2
+        H = last @ p.Q[:, 0] @ transpose(last)  # of the last state, which `last` maps the inputs to
+        if len(H) == 1:  # each earlier state adds the same, shifted along the diagonal; here in fewer calls
+            for span in (m * 2**k for k in range(int(steps - 1).bit_length())):
+                H[:, :-span, :-span] += 1 * H[:, span:, span:]
+        else:
+            for row in range((steps - 1) * m, 0, -m):
+                H[:, row - m : row, :-m] += H[:, row : row + m, m:]
         if p.terminal is not None:
             H = H + last @ (p.terminal - p.Q)[:, 0] @ transpose(last)
         if (components := self.rows.limited.get("x")) is None:

@@ -19,6 +19,8 @@ _GROUP = 32
 _NEAR = 64
 UPPER, LOWER, SOFT = np.intc(1), np.intc(3), np.intc(8)
 _EXITS = {1: Status.SOLVED, 2: Status.SOLVED, -1: Status.INFEASIBLE, -4: Status.ITERATION_LIMIT}
+_INEXACT, _ACCEPTABLE = 4, 1e-8
+"""DAQP's exit when rounding keeps it from its tolerance, and how far a limit may then be crossed."""
 
 
 class DenseQP(QP):
@@ -103,23 +105,23 @@ class DenseQP(QP):
             senses = (
                 cold + UPPER * ((guess > 0) & (upper < np.inf)) + LOWER * ((guess < 0) & (lower > -np.inf))
             )
-        shared = len(self.G) == len(self.compliance) == 1
-        workspace = self._borrow() if shared else None
+        solver, shared = self._borrow(), len(self.G) == len(self.compliance) == 1
+        soft = self.compliance.any()
         for i in crossing:
-            solver = workspace or Workspace(
-                self.G[i % len(self.G)], self.compliance[i % len(self.compliance)]
-            )
+            own = {} if shared else {"A": np.ascontiguousarray(self.G[i % len(self.G)])}
+            if own and soft:  # penalties are part of a workspace's set-up
+                solver = Workspace(own.pop("A"), self.compliance[i % len(self.compliance)])
             solver.limit(most)
-            answer = solver.solve(f=f[i], blower=lower[i], bupper=upper[i], sense=senses[i])
+            answer = solver.solve(f=f[i], blower=lower[i], bupper=upper[i], sense=senses[i], **own)
             if answer[2] != Status.SOLVED:
                 # A guess may be a dependent set of rows. So may those whose bounds meet, which DAQP would
                 # hold as equalities from the start, and then refuse in place of proving them infeasible.
                 apart = np.maximum(upper[i], lower[i] + 2 * TOLERANCE * abs(lower[i]).clip(1, 1e300))
                 if (senses[i] != cold[i]).any() or (apart != upper[i]).any():
-                    answer = solver.solve(f=f[i], blower=lower[i], bupper=apart, sense=cold[i])
+                    answer = solver.solve(f=f[i], blower=lower[i], bupper=apart, sense=cold[i], **own)
             found.v[i], found.y[i], found.status[i], found.iterations[i] = answer
-        if workspace:
-            self._idle.append(workspace)
+        if shared and not found.status.any():
+            self._idle.append(solver)
         return found
 
     def _borrow(self) -> "Workspace":
@@ -165,7 +167,7 @@ class Workspace:
         G, compliance = np.ascontiguousarray(G), np.ascontiguousarray(compliance)
         free, size = np.full(len(G), np.inf), G.shape[1]
         self._data = {"H": np.eye(size), "f": np.zeros(size), "A": G, "bupper": free, "blower": -free}
-        self._model, self._most = daqp.Model(), 0
+        self._model, self._most, self._compliance = daqp.Model(), 0, compliance
         self._model.settings = {"primal_tol": TOLERANCE, "eps_prox": 0.0, "eq_reduction": -1}
         self._ready = self._model.setup(**self._data, sense=SOFT * (compliance > 0))[0] >= 0
         if self._ready and compliance.any():
@@ -179,9 +181,13 @@ class Workspace:
             self._model.settings, self._most = {"iter_limit": most}, most
 
     def solve(self, **changes: Any) -> tuple[Array, Array, Status, int]:
-        """The solution, y, status and iterations, after changing any of f, blower, bupper and sense."""
+        """The solution, y, status and iterations, after changing any of A, f, blower, bupper and sense."""
         self._data.update(changes)  # DAQP keeps pointers into them
         if not self._ready or self._model.update(**changes) < 0:
             return np.zeros_like(self._data["f"]), np.zeros_like(self._data["bupper"]), Status.FAILED, 0
         w, _, flag, facts = self._model.solve()
+        if flag == _INEXACT:
+            values = self._data["A"] @ w - self._compliance * facts["lam"]
+            if np.maximum(values - self._data["bupper"], self._data["blower"] - values).max() < _ACCEPTABLE:
+                return w, facts["lam"], Status.SOLVED, facts["iterations"]
         return w, facts["lam"], _EXITS.get(flag, Status.FAILED), facts["iterations"]

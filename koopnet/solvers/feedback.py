@@ -42,21 +42,21 @@ def optimal_feedback(p: Problem, rows: Rows) -> Feedback:
         last = zeros(B, m, size)  # picks the last input out of s
         last[:, n:] = identity(B, m)
         Q, R, N = Q + last.T @ p.S @ last, R + p.S, (0 if N is None else N) - last.T @ p.S
-    given = [A, B, Q, R] if N is None else [A, B, Q, R, N]
-    constant = all(value.shape[1] == 1 for value in given)
-    P = P + zeros(P, max(map(len, given)), 1, 1)
-    each, gains, weights = list(zip(*(stages(value, steps) for value in given), strict=True)), [], [P]
+    given = [value for value in (A, B, Q, R, N) if value is not None]
+    constant, P = all(value.shape[1] == 1 for value in given), P + zeros(P, max(map(len, given)), 1, 1)
+    As, Bs, Qs, Rs, Ns = ([None] * steps if v is None else stages(v, steps) for v in (A, B, Q, R, N))
+    gains, weights = [], [P]
     for k in range(steps - 1, 0, -1):
-        K, P = riccati_step(*each[k][:4], P, *each[k][4:])
+        K, P = riccati_step(As[k], Bs[k], Qs[k], Rs[k], P, Ns[k])
         gains.append(K)
         weights.append(P)
         if constant and k % _CHECK_EVERY == 0 and _settled(P, weights[-2]):
             gains, weights = gains + [K] * (k - 1), weights + [P] * (k - 1)
             break
     if p.S is not None and p.u_previous is None:  # the first change is free
-        R = join([p.R[:, :1] + 0 * R[:, :1], (R + zeros(R, steps, 1, 1))[:, 1:]], 1)
-        each[0] = (*each[0][:3], R[:, 0], each[0][4] + (last.T @ p.S)[:, 0])
-    K = xp.stack([riccati_step(*each[0][:4], P, *each[0][4:])[0], *gains[::-1]], 1)
+        R = join([p.R[:, :1], (R + zeros(R, steps, 1, 1))[:, 1:]], 1)
+        Rs[0], Ns[0] = R[:, 0], Ns[0] + (last.T @ p.S)[:, 0]
+    K = xp.stack([riccati_step(As[0], Bs[0], Qs[0], Rs[0], P, Ns[0])[0], *gains[::-1]], 1)
     return Feedback(K, A + B @ K, B, R + transpose(B) @ xp.stack(weights[::-1], 1) @ B)
 
 

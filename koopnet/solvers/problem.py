@@ -92,7 +92,8 @@ class Rows:
                     self.limited[name] = [i for i, limited in enumerate(mask) if limited]
         if (matrix := p.D if p.C is None else p.C) is not None and matrix.shape[-2]:
             self.sizes["g"], self.limited["g"] = matrix.shape[-2], list(range(matrix.shape[-2]))
-        self.slices, later = {}, []
+        self.slices: dict[str, slice] = {}
+        later: list[int] = []
         for name, components in self.limited.items():
             width, start = len(components), len(later)
             self.slices[name] = where = slice(start, start + steps * width)

@@ -29,7 +29,7 @@ from koopnet.solvers.status import Status
 RECOVERY = 1e6
 """The cost of crossing a hard limit that cannot hold, over the least cost of moving its quantity as far."""
 _FACTORISED = ("A", "B", "Q", "R", "terminal", "C", "D", "S", "N", "u_soft", "du_soft", "x_soft", "g_soft")
-_LARGEST_MAP, _SOLVES_PER_DESIGN = 500_000, 20
+_LARGEST_MAP, _SOLVES_PER_DESIGN = 500_000, 1000
 
 
 class Plan(NamedTuple):
@@ -65,7 +65,9 @@ class RecedingSolver:
         self.rows = len(self.limits.later)
         self._differentiable = any(isinstance(v, Tensor) for v in template)
         fixed = not any(name in _FACTORISED for name in varying)
-        self._stagewise = prefers_stagewise(self.arrays, self.limits, _SOLVES_PER_DESIGN if fixed else 1)
+        self._stagewise = prefers_stagewise(
+            self.arrays, self.limits, _SOLVES_PER_DESIGN if fixed else 1, True
+        )
         self._factors = Condensed(self.arrays, self.limits, self._stagewise) if fixed else None
         self._affine: dict[tuple[Any, ...], AffineSolver | None] = {}
 

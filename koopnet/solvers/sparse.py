@@ -6,11 +6,11 @@ from koopnet._arrays import Array
 from koopnet.solvers.qp import QPSolution
 from koopnet.solvers.status import Status
 
-_ACCURACY, _MOST_ITERATIONS = 1e-10, 100
+_ACCURACY, _MOST_ITERATIONS = 1e-10, 250
 
 
 def solve_sparse(
-    stages: Array, lower: Array, upper: Array, compliance: Array, most: int | None
+    stages: Array, lower: Array, upper: Array, compliance: Array, *, most: int | None
 ) -> QPSolution:
     """Minimise |w|² / 2 within bounds (T, r). The multipliers of rows that look inactive are zero.
 

@@ -112,8 +112,8 @@ class _Stages:
         while found.status != Status.SOLVED and (most is None or count < most):
             length = max(2 * needed + _SPARE_STAGES, 4 * length)
             length = steps if 2 * length > steps else length
-            bounds = (value[:length] for value in (lower, upper, self.compliance))
-            w, y, status, iterations = solve_sparse(self.stages[:length], *bounds, most and most - count)
+            first = (value[:length] for value in (self.stages, lower, upper, self.compliance))
+            w, y, status, iterations = solve_sparse(*first, most=most and most - count)
             w, y, count = widen(w, steps, self.inputs), widen(y, steps, y.shape[-1]), count + iterations
             if status != Status.SOLVED:
                 return QPSolution(w, y, status, count)
@@ -160,17 +160,19 @@ class _Stages:
         rows, costates = slice(size, size + width), slice(size + width, None)
         if start is not None:
             z[:, rows] = start[chosen] * real
-        for _ in range(3):  # later passes remove the ridge's bias, and recover digits that were cancelled
-            forces = (z[:, None, size:] @ M)[:, 0]
-            reached = (M @ np.hstack([z[:, :size], -forces[:, size:]])[..., None])[..., 0]
-            right[:, :size], right[:, size:] = -forces[:, :size], -reached
+        moves = -(z[:, None, size:] @ M[..., size:])[:, 0]
+        for refinement in range(3):  # later passes remove the ridge's bias, and recover cancelled digits
+            right[:, size:] = -(M @ np.hstack([z[:, :size], moves])[..., None])[..., 0]
             right[:, rows] += bound + softness * z[:, rows]
-            right[1:, :size] += z[:-1, costates]
             right[:-1, costates] += z[1:, :size]
-            if abs(right).max() <= _ROUNDING * max(abs(bound).max(), abs(forces[:, size:]).max()):
+            if refinement and abs(right[:, size:]).max() <= _ROUNDING * abs(moves).max():
                 break
-            z += lapack.dgbtrs(factors, band, band, right.ravel(), pivots)[0].reshape(z.shape)
-        w[:length], y[chosen] = -(z[:, None, size:] @ M[..., size:])[:, 0], z[:, rows] * real
+            right[:, :size] = -(z[:, None, size:] @ M[..., :size])[:, 0]
+            right[1:, :size] += z[:-1, costates]
+            change = lapack.dgbtrs(factors, band, band, right.ravel(), pivots)[0].reshape(z.shape)
+            z += change
+            moves -= (change[:, None, size:] @ M[..., size:])[:, 0]
+        w[:length], y[chosen] = moves, z[:, rows] * real
         return w, y, _values(self.stages[None], self.closed, w[None])[0] - self.compliance * y
 
 

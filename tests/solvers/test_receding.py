@@ -144,3 +144,22 @@ def test_threads_and_copies_give_the_serial_plans(states):
             run, [solver] * 3 + [copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))]
         ):
             np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_recovery_survives_many_limits_that_meet():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        fields = {
+            "A": CART["A"],
+            "B": 0.1 * rng.normal(size=(2, 3)),
+            "Q": np.eye(2),
+            "R": np.eye(3),
+            "x0": [9, 3],
+        }
+        template = problem(
+            fields | {"u_min": [-1, 0, -1], "u_max": [1, 0, 1], "x_min": [0, 0], "x_max": [0, 0]}
+        )
+        solver = RecedingSolver(template, 40, ["x0"])
+        plan = solver.solve(cold(solver), x0=template.x0)
+        assert plan.status == Status.INFEASIBLE
+        assert np.abs(plan.u[0, 0]) == pytest.approx([1, 0, 1])

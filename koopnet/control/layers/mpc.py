@@ -103,17 +103,10 @@ def solve_mpc(
     if reference0 is not None and N is None:
         raise ArgumentError("reference0 serves only the cross term. Give N too.")
     given = Problem(
-        *(A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous),
-        **{
-            "u_min": u_min,
-            "u_max": u_max,
-            "du_min": du_min,
-            "du_max": du_max,
-            "x_min": x_min,
-            "x_max": x_max,
-        },
-        **{"C": C, "D": D, "g_min": g_min, "g_max": g_max, "S": S, "N": N, "reference0": reference0},
+        A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous
     )
+    given = given._replace(u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, x_min=x_min, x_max=x_max)
+    given = given._replace(C=C, D=D, g_min=g_min, g_max=g_max, S=S, N=N, reference0=reference0)
     given = given if soft is None else given._replace(**penalties(soft, given))
     kind = Kind.of(*(value for value in given if value is not None))
     backend = "torch" if backend is None and kind.device.type != "cpu" else backend
