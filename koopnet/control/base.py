@@ -34,6 +34,7 @@ class Run:
     status: Array = None
     failures: int = 0
     steps: int = 0
+    skipped: list[float] | None = None  # the last measurement, if a shortcut left the carry behind
     tensors: bool = False
     recorded: bool = False
     graph: Derived[Law] = field(default_factory=Derived)
@@ -126,10 +127,10 @@ class Controller(Configured):
         raise NotImplementedError
 
     def _current(self, tensors: bool) -> Law:
-        if tensors:
-            like = next((p for p in self.parameters()), torch.zeros(0)).new_zeros(0, dtype=torch.float64)
-            return self._run.graph.get(self, lambda: self._design(like, None))
-        return self._law.get(self, self._design_arrays)
+        if not tensors:
+            return self._law.get(self, self._design_arrays)
+        like = next(self.parameters(), torch.zeros(0)).new_zeros(0, dtype=torch.float64)
+        return self._run.graph.get(self, lambda: self._design(like, None))
 
     @torch.no_grad()
     def _design_arrays(self) -> Law:
@@ -152,7 +153,7 @@ class Controller(Configured):
             inner._run.recorded = training
             inner.reset()
         if type(self)._design is not Controller._design and not training:  # which needs no arrays
-            self._current(False)
+            _ = self._current(False).shortcut
 
     def _controllers(self) -> list["Controller"]:
         """Those that it wraps."""
@@ -178,8 +179,8 @@ class Controller(Configured):
             disturbance: The measured disturbances now (..., d), or a forecast (..., k, d) from now on.
         """
         plain = reference is None and applied is None and disturbance is None
-        if plain and type(x) is np.ndarray and self._is_one_valid_state(x):
-            return self._exclusively(self._advance, x, _NOTHING)
+        if plain and type(x) is np.ndarray and (values := self._one_valid_state(x)):
+            return self._exclusively(self._advance_one, x, values)
         others = reference.values() if isinstance(reference, Mapping) else [reference]
         kind, layout = Kind.of(x), self.measured_layout
         x = kind.tensor(x, "x")
@@ -195,15 +196,31 @@ class Controller(Configured):
     def _broadcast(self, x: Tensor) -> Tensor:
         return x
 
-    def _is_one_valid_state(self, x: np.ndarray) -> bool:
+    def _one_valid_state(self, x: np.ndarray) -> list[float] | None:
+        """Its numbers, if it plainly passes every check."""
         layout = self.measured_layout
         if x.shape != (len(layout.labels),) or x.dtype != np.float64:
-            return False
+            return None
         values = x.tolist()
         for part in layout.rotations:
             if not abs(math.hypot(*values[layout.slices[part.name]][:4]) - 1) < 0.01:
-                return False
-        return math.isfinite(sum(values))
+                return None
+        return values if math.isfinite(sum(values)) else None
+
+    def _advance_one(self, x: np.ndarray, values: list[float]) -> np.ndarray:
+        run = self._run
+        steady = (
+            run.steps and not run.batch and run.law is self._law.value and type(self).act is Controller.act
+        )
+        if (
+            steady
+            and (quick := run.law and run.law.shortcut)
+            and self._current(False) is run.law
+            and (u := quick(values)) is not None
+        ):
+            run.status, run.skipped = None, values
+            return u
+        return self._advance(x, _NOTHING)
 
     def _exclusively(self, work: Callable[..., Any], *arguments: Any) -> Any:
         lock = self._guard.lock
@@ -240,7 +257,7 @@ class Controller(Configured):
         with np.errstate(all="ignore"):
             u, carry, status = law.step(carry, y, given._replace(batch=batch) if batch else given)
         u = self._checked(u, batch)
-        run.carry, run.law, run.status, run.steps = carry, law, status, run.steps + 1
+        run.carry, run.law, run.status, run.steps, run.skipped = carry, law, status, run.steps + 1, None
         if run.steps == 1:
             self._after_first_step(carry, given)
         if status.any() if batch else status[0]:
@@ -292,6 +309,8 @@ class Controller(Configured):
     def plan(self) -> Plan | None:
         """MPC's last plan: states `.x` (..., T + 1, n) and inputs `.u` (..., T, m). None if there is none."""
         run = self._run
+        if run.law and run.skipped:
+            run.carry, run.skipped = run.law.step(run.carry, np.array([run.skipped]), _NOTHING)[1], None
         if run.law is None or not run.steps or (plan := run.law.plan(run.carry)) is None:
             return None
         return Plan(*(1 * rows.reshape(*run.batch, *rows.shape[1:]) for rows in plan))

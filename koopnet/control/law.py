@@ -46,6 +46,8 @@ class Law:
         safe_input: The input (m,) that an export returns after a failure.
         limits: The least and the greatest input, or None. `rate_limits` likewise, for its change in a step.
         estimates: Whether it compares each measurement with earlier ones.
+        shortcut: Where the input depends on the measurement alone, a function that may give the step's input
+            for a list of numbers several times sooner, or else None.
         usual_disturbance: What it takes the measured disturbances (1, 1, d) to be when none are given.
     """
 
@@ -54,6 +56,7 @@ class Law:
     limits: Any = None
     rate_limits: Any = None
     estimates: Any = False
+    shortcut: Any = None
     usual_disturbance: Any = None
 
     def start(self, like: Array, batch: int) -> Any:  # noqa: ARG002

@@ -69,6 +69,7 @@ def test_the_quick_path_solves_the_lifted_problem(tumbles):
         u = solve_mpc(model.A, model.B, Q, R, model.lift(x), 20, -1e-3, 1e-3, target=goal, u_target=held).u[0]
         assert np.abs(controller(x.numpy()) - u.detach().numpy()).max() < 1e-11
     assert np.abs(controller(states.numpy()) - [controller(x) for x in states.numpy()]).max() < 1e-11
+    assert np.abs(controller(states[0].numpy()) - controller.plan.u[0]).max() < 1e-11
 
 
 def test_iterations_converge_to_the_nonlinear_optimum(satellite):

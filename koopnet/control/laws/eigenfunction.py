@@ -143,8 +143,8 @@ class EigenfunctionController(Controller):
     def _broadcast(self, x: Tensor) -> Tensor:
         return x.expand(*broadcast_batch(x=x.shape[:-1], controller=self._batch), -1)
 
-    def _is_one_valid_state(self, x: np.ndarray) -> bool:
-        return not self._batch and super()._is_one_valid_state(x)
+    def _one_valid_state(self, x: np.ndarray) -> list[float] | None:
+        return None if self._batch else super()._one_valid_state(x)
 
 
 @register("eigenfunction-lqr")

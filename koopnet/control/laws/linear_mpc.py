@@ -1,13 +1,18 @@
 """MPC on a linear model, whose QP is factorised once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from koopnet._arrays import Array
 from koopnet._registry import register
+from koopnet.codegen import Kernel
+from koopnet.control.dynamics import Dynamics
 from koopnet.control.goals import MARGIN
 from koopnet.control.law import Law, Plan, cast
 from koopnet.control.laws.model_based import padded
@@ -18,6 +23,9 @@ from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.models import Model
 from koopnet.solvers.algebra import namespace, zeros
+from koopnet.solvers.box import BoxSolver
+
+_MOST_QUICK = 300  # variables, beyond which a step's time is its solver's
 
 
 class CondensedQP(NamedTuple):
@@ -87,6 +95,36 @@ class LinearMPCLaw(PredictiveLaw):
         plan = LinearPlan(z, c, found.u, solver.shifted(found.multipliers))
         return self._first_input(found.u, now), plan, found.status
 
+    def condensed(self) -> CondensedQP | None:
+        """The QP of each step, unless it has rows beyond the input limits or reads more than the state."""
+        p, goals, N = self.solver.template, self.goals, self.goals.dynamics.N
+        others = (p.x_min, p.g_min, p.u_previous, p.N, p.c, goals.loose, goals.error_limits)
+        if self.lifts_goal or any(other is not None for other in others):
+            return None
+        H, F, f0 = self.solver.quadratic()
+        on_target, point = F["reference"][:, :N], goals.setpoint
+        f0 = f0 + F["u_target"] @ point.u[0, 0] + on_target @ (point.x - self.anchor)[0, 0]
+        lower, upper = (np.tile(limit, self.solver.horizon) for limit in self.limits)
+        return CondensedQP(*map(np.copy, (H, F["x0"], on_target, f0, lower, upper, self.safe_input)))
+
+    @cached_property
+    def shortcut(self) -> Callable[[list[float]], np.ndarray | None] | None:
+        dynamics = self.goals.dynamics
+        if self.observer.remembers or self.solver.horizon * dynamics.m > _MOST_QUICK:
+            return None
+        try:
+            kernel = dynamics.shared(
+                "features", lambda: Kernel(partial(_features, dynamics), dynamics.N, dynamics.N)
+            )
+            features, qp = kernel.cached("on floats", lambda: kernel.program().on_floats()), self.condensed()
+        except ArgumentError:  # it cannot be traced, or is too ill-conditioned in the inputs alone
+            return None
+        if qp is None:
+            return None
+        solve = BoxSolver(qp.H, np.c_[qp.F, qp.F_target, qp.f0], qp.lower, qp.upper, dynamics.m)
+        target = self.anchor[0, 0].tolist()
+        return lambda x: solve(found) if abs(sum(found := features(x + target))) < 1e100 else None
+
     def _offsets(self, goal: Array, now: Situation) -> Array:
         """The disturbances' effect. With an estimate, the observables are also made to hold at the goal."""
         xp, p, T, N = namespace(goal), self.solver.template, self.solver.horizon, self.goals.dynamics.N
@@ -107,6 +145,12 @@ class LinearMPCLaw(PredictiveLaw):
             states.append(states[-1] @ p.A[0, 0].T + u[:, k] @ p.B[0, 0].T + (0 if c is None else c[:, k]))
         dynamics = self.goals.dynamics
         return Plan(dynamics.project(namespace(u).stack(states, 1)[..., : dynamics.N])[..., : dynamics.n], u)
+
+
+def _features(dynamics: Dynamics, x: Tensor, target: Tensor) -> Tensor:
+    """z, t and 1 of a `CondensedQP`."""
+    x = dynamics.canonical.function(x)
+    return torch.cat([dynamics.lift.function(x), target * dynamics.layout.signs(target, x), x.new_ones(1)])
 
 
 @register("linear-mpc")
@@ -221,24 +265,10 @@ class LinearMPC(PredictiveController):
 
     def condensed(self) -> CondensedQP:
         """The QP of each step, for a controller whose only limits are on its inputs."""
-        for name in (
-            "input_rate_limits",
-            "state_limits",
-            "constraints",
-            "input_change_weights",
-            "cross_weights",
-            "lifted_weights",
-            "error_limits",
-            "disturbance_gain",
-            "disturbances",
-        ):
-            if getattr(self, name):
-                raise ArgumentError(f"The controller has {name}, so it is not a QP with bounds alone.")
         law: Any = self._current(False)
-        H, F, f0 = law.solver.quadratic()
-        point, N = law.goals.setpoint, law.goals.dynamics.N
-        f0 = f0 + F["u_target"] @ point.u[0, 0] + F["reference"][:, :N] @ (point.x - law.anchor)[0, 0]
-        lower, upper = (np.tile(limit, self.horizon) for limit in law.limits)
-        return CondensedQP(
-            *map(np.copy, (H, F["x0"], F["reference"][:, :N], f0, lower, upper, law.safe_input))
-        )
+        if (qp := law.condensed()) is None:
+            raise ArgumentError(
+                "The controller's step is not a QP with bounds alone. Leave out input_rate_limits, "
+                "state_limits, disturbances and the keyword-only arguments."
+            )
+        return qp
