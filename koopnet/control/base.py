@@ -78,6 +78,23 @@ class _Guard:
         return _Guard, ()
 
 
+class _Overridable(property):
+    """A read-only property that a subclass with its own `act` may use as an attribute of its own."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, controller: Any, owner: type | None = None) -> Any:
+        if controller is not None and self.name in vars(controller):
+            return vars(controller)[self.name]
+        return super().__get__(controller, owner)
+
+    def __set__(self, controller: Any, value: Any) -> None:
+        if not controller._scripted:
+            raise AttributeError(f"{self.name} reports on the run, and cannot be assigned.")
+        vars(controller)[self.name] = value
+
+
 class Controller(Configured):
     """Maps the plant's state to its input, once every `dt`. A subclass defines `act`.
 
@@ -108,7 +125,7 @@ class Controller(Configured):
         """The parts of the state that a call takes."""
         return self.layout
 
-    @property
+    @_Overridable
     def disturbances(self) -> tuple[str, ...]:
         """The names of the measured disturbances."""
         return ()
@@ -117,8 +134,13 @@ class Controller(Configured):
     def takes_dropouts(self) -> bool:
         return False
 
+    @property
+    def _scripted(self) -> bool:
+        """Whether a subclass defines `act`."""
+        return type(self).act is not Controller.act
+
     def design(self) -> Law:
-        if type(self).act is not Controller.act:
+        if self._scripted:
             return Scripted(self.act, np.zeros(len(self.signature.inputs)))
         return self._current(False)
 
@@ -139,9 +161,9 @@ class Controller(Configured):
 
     def _nested(self, like: Array) -> Law:
         """The law as part of another controller's."""
-        if isinstance(like, Tensor) and type(self).act is Controller.act:
+        if isinstance(like, Tensor) and not self._scripted:
             return self._design(like, None)
-        return self.design()
+        return Controller.design(self)
 
     def reset(self) -> None:
         """Forget earlier calls, and do now what would slow the first one. Call it before each run."""
@@ -209,15 +231,12 @@ class Controller(Configured):
 
     def _advance_one(self, x: np.ndarray, values: list[float]) -> np.ndarray:
         run = self._run
-        steady = (
-            run.steps and not run.batch and run.law is self._law.value and type(self).act is Controller.act
+        law = (
+            run.law
+            if run.steps and run.law is self._law.value and not (run.batch or self._scripted)
+            else None
         )
-        if (
-            steady
-            and (quick := run.law and run.law.shortcut)
-            and self._current(False) is run.law
-            and (u := quick(values)) is not None
-        ):
+        if law and law.shortcut and self._current(False) is law and (u := law.shortcut(values)) is not None:
             run.status, run.skipped = None, values
             return u
         return self._advance(x, _NOTHING)
@@ -237,10 +256,9 @@ class Controller(Configured):
     def _advance(self, x: Array, given: Given, own: bool = False, traced: bool = False) -> Array:
         """One step. `own` bypasses a subclass's `act`, which is calling this."""
         batch, is_tensor = tuple(x.shape[:-1]), type(x) is not np.ndarray
-        scripted = not own and type(self).act is not Controller.act
-        if scripted:
+        if self._scripted and not own:
             return self._checked(
-                self.design().step((), x.reshape(-1, x.shape[-1]), Given(batch=batch))[0], batch
+                Controller.design(self).step((), x.reshape(-1, x.shape[-1]), Given(batch=batch))[0], batch
             )
         if 0 in batch:
             return x.new_zeros(*batch, len(self.signature.inputs))
@@ -292,7 +310,7 @@ class Controller(Configured):
     def _after_first_step(self, carry: Any, given: Given) -> None:
         """Warn about whatever is doubtful in the start of a run."""
 
-    @property
+    @_Overridable
     def status(self) -> Any:
         """How the last call's solve ended: a `Status`, or for a batch an array of them. 0 means solved."""
         status, batch = as_array(self._run.status), self._run.batch
@@ -300,12 +318,12 @@ class Controller(Configured):
             return Status(0 if status is None else int(status[0]))
         return status.astype(np.int64).reshape(batch)
 
-    @property
+    @_Overridable
     def failures(self) -> int:
         """The number of solves that have failed since `reset`."""
         return self._run.failures
 
-    @property
+    @_Overridable
     def plan(self) -> Plan | None:
         """MPC's last plan: states `.x` (..., T + 1, n) and inputs `.u` (..., T, m). None if there is none."""
         run = self._run

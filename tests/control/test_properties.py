@@ -188,6 +188,20 @@ def test_a_second_thread_is_refused_while_the_first_is_stepping():
     assert controller(X) == pytest.approx(X)
 
 
+def test_a_subclass_keeps_attributes_that_are_named_like_the_shells():
+    class Counting(Controller):
+        def reset(self):
+            self.failures, self.plan, self.design = 0, [], 2.0
+
+        def act(self, x):
+            self.failures += 1
+            return self.design * x
+
+    controller = Counting(SIGNATURE)
+    controller.reset()
+    assert (controller(X), controller.failures, controller.plan) == (pytest.approx(2 * X), 1, [])
+
+
 def test_a_subclass_may_wrap_the_built_in_step(kit):
     class Halved(LinearMPC):
         def act(self, x):
