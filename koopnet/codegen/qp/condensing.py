@@ -1,6 +1,6 @@
 """Eliminating the states of a problem whose matrices are constants."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,14 +10,26 @@ MATRICES = ("A", "B", "Q", "R", "terminal", "S", "N", "C", "D")
 """The fields that must be constants."""
 
 
+class Affine(NamedTuple):
+    """A constant vector, plus the product of each recorded vector in `values` with its table."""
+
+    constant: np.ndarray
+    values: list[Any]
+    tables: list[np.ndarray]
+
+
 class Condensation:
     """The cost v'Hv / 2 + f'v and the rows G v + g, in the stacked inputs v. f and g follow from the vectors.
 
     Attributes:
         H: Shape (T m, T m).
         G: Shape (rows, T m), step by step.
+        scale: A unit for each input (T m,). They are powers of two, which keep the limits exact.
+        scaled: H in those units, with a diagonal near 1.
+        eigenvalues: Its least and its largest; 0 and 1 if the predictions overflow.
     """
 
+    @np.errstate(all="ignore")
     def __init__(self, stages: Stages) -> None:
         self._stages, T, n, m = stages, stages.horizon, stages.n, stages.m
         self._A, B, Q, R = map(self._each_step, "ABQR")
@@ -35,6 +47,10 @@ class Condensation:
         pairs = ((X, self._f_of_x), (U, self._f_of_u), (changes, S @ changes))
         H = sum(a.reshape(-1, T * m).T @ b.reshape(-1, T * m) for a, b in pairs)
         self.H = (H + np.transpose(H)) / 2
+        self.scale = 2.0 ** np.round(-np.log2(self.H.diagonal()) / 2)
+        self.scaled = self.H * np.outer(self.scale, self.scale)
+        finite = np.isfinite(self.scaled).all()
+        self.eigenvalues = tuple(np.linalg.eigvalsh(self.scaled)[[0, -1]]) if finite else (0, 1)
 
         limited, count = stages.limited, stages.width - stages.first("g")
         self._C, D = self._each_step("C", count, n), self._each_step("D", count, m)
@@ -50,8 +66,8 @@ class Condensation:
             value = value[:, self._stages.limited.get("g", [])]
         return np.broadcast_to(value, (self._stages.horizon, *value.shape[1:]))
 
-    def evaluate(self, of_f: np.ndarray, with_rows: bool) -> Any:
-        """f @ of_f, plus g if `with_rows`. Only the products with recorded fields are left to run in C."""
+    def affine(self, of_f: np.ndarray, with_rows: bool) -> Affine:
+        """f @ of_f, plus g if `with_rows`."""
         stages, T = self._stages, self._stages.horizon
         errors, previous = self._f_of_x @ of_f, self._f_of_previous @ of_f
         states = errors.copy()
@@ -68,18 +84,15 @@ class Condensation:
         gains = {"x0": states[:1], "c": states[1:], "reference0": -errors[:1], "reference": -errors[1:]}
         gains |= {"u_target": -self._f_of_u @ of_f, "u_previous": previous[None]}
 
-        constant, recorded, tables = np.zeros(of_f.shape[1]), [], []
+        affine = Affine(np.zeros(of_f.shape[1]), [], [])
         for name in filter(stages.fields.__contains__, gains):
             value = stages.fields[name]
             gain = gains[name] if len(value) > 1 else gains[name].sum(0, keepdims=True)
             used = np.flatnonzero(gain.any((0, 2)) | (name == "x0"))  # a state that is not finite must show
-            table, value = (
-                gain[:, used].reshape(-1, len(constant)),
-                value[:, used].reshape(len(value) * len(used)),
-            )
+            table = gain[:, used].reshape(-1, of_f.shape[1])
             if isinstance(value, np.ndarray):
-                constant += value @ table
+                affine.constant[:] += value[:, used].ravel() @ table
             elif len(used):
-                recorded.append(value)
-                tables.append(table)
-        return np.concatenate(recorded) @ np.concatenate(tables) + constant if recorded else constant
+                affine.values.append(value[:, used].reshape(-1))
+                affine.tables.append(table)
+        return affine

@@ -7,7 +7,7 @@ import numpy as np
 
 from koopnet.codegen.arrays import ITERATIONS, Kept, Out, Recorder, Scratch
 from koopnet.codegen.arrays.recording import FUNCTIONS
-from koopnet.codegen.qp.condensing import MATRICES, Condensation
+from koopnet.codegen.qp.condensing import MATRICES, Affine, Condensation
 from koopnet.codegen.qp.stages import Stages
 from koopnet.codegen.scalar import Untraceable
 from koopnet.solvers.receding import Plan, RecedingSolver
@@ -50,21 +50,14 @@ FUNCTIONS[RecedingSolver.solve] = record_solve
 
 def _record(recorder: Recorder, stages: Stages, guess: Any) -> _Recorded:
     """Record a solve from the multipliers `guess` (T, width)."""
-    if _worth_condensing(stages):
-        with np.errstate(all="ignore"):
-            condensation = Condensation(stages)
-            scale = 2.0 ** np.round(
-                -np.log2(condensation.H.diagonal()) / 2
-            )  # powers of two keep limits exact
-            hessian = condensation.H * np.outer(scale, scale)
-        least, most = np.linalg.eigvalsh(hessian)[[0, -1]] if np.isfinite(hessian).all() else (0, 1)
-        if (
-            _is_box(stages)
-            and least * (_WORST_SINGLE_CONDITION if recorder.single else _WORST_CONDITION) > most
-        ):
-            return _box(recorder, stages, condensation, scale, least)
-        if least * _WORST_CONDITION > most:
-            return _condensed(recorder, stages, condensation, guess)
+    if not _worth_condensing(stages):
+        return _stagewise(recorder, stages, guess)
+    condensation = Condensation(stages)
+    least, most = condensation.eigenvalues
+    if _is_box(stages) and least * (_WORST_SINGLE_CONDITION if recorder.single else _WORST_CONDITION) > most:
+        return _box(recorder, stages, condensation)
+    if least * _WORST_CONDITION > most:
+        return _condensed(recorder, stages, condensation, guess)
     return _stagewise(recorder, stages, guess)
 
 
@@ -94,79 +87,66 @@ def _limits(stages: Stages) -> list[Any]:
 
 def _stagewise(recorder: Recorder, stages: Stages, guess: Any) -> _Recorded:
     T, n, m = stages.horizon, stages.n, stages.m
-    names = (
-        "A",
-        "B",
-        "c",
-        "Q",
-        "terminal",
-        "R",
-        "S",
-        "N",
-        "C",
-        "D",
-        "x0",
-        "reference0",
-        "reference",
-        "u_target",
-    )
-    fields, constants = stages.passed(*names)
+    matrices = ("A", "B", "c", "Q", "terminal", "R", "S", "N", "C", "D")
+    fields, constants = stages.passed(*matrices, "x0", "reference0", "reference", "u_target")
     carried = m * ("du" in stages.limited or "S" in stages.fields)
     constants |= {"STAGEWISE": 1, "W": carried, "HAS_PREVIOUS": int("u_previous" in stages.fields)}
-    prefix, source = stages.source(
-        ["vectors.c", "rows.c", "riccati.c", "stagewise.c", "active_set.c"], constants
-    )
+    prefix, source = stages.source(["vectors", "rows", "riccati", "stagewise", "active_set"], constants)
     nx, nz = n + carried, n + carried + m
-    memory = (nx + nz + T * m) * _padded(nz) + nz * _padded(nx) + 2 * T * m + stages.rows * (m + 6)
+    size = (nx + nz + T * m) * _padded(nz) + nz * _padded(nx) + 2 * T * m + stages.rows * (m + 6)
     results = [Out(T, m), Out(T + 1, n), Out(T, stages.width), Out(1)]
-    arguments = [*fields, *_limits(stages), guess, *results, Kept(stages.width), Scratch(memory)]
-    return _Recorded(
-        *recorder.call(f"{prefix}_plan", [*arguments, ITERATIONS], [source], _most_iterations(stages))
-    )
+    arguments = [*fields, *_limits(stages), guess, *results, Kept(stages.width), Scratch(size), ITERATIONS]
+    return _Recorded(*recorder.call(f"{prefix}_plan", arguments, [source], _most_iterations(stages)))
 
 
 def _condensed(recorder: Recorder, stages: Stages, condensation: Condensation, guess: Any) -> _Recorded:
     T, rows = stages.horizon, stages.rows
     response = np.linalg.solve(condensation.H, condensation.G.T)
-    M = condensation.G @ response
+    M, unlimited = condensation.G @ response, _affine(recorder, stages, condensation.affine(-response, True))
     target, constants = stages.passed("u_target")
-    prefix, source = stages.source(
-        ["vectors.c", "rows.c", "condensed.c", "active_set.c"], constants | {"STAGEWISE": 0}
-    )
-    problem = [(M + M.T) / 2, condensation.evaluate(-response, True), *target, *_limits(stages)]
+    constants["STAGEWISE"] = 0
+    prefix, source = stages.source(["vectors", "rows", "condensed", "active_set"], constants)
+    problem = [(M + M.T) / 2, unlimited, *target, *_limits(stages)]
     memory = [Kept(stages.width), Scratch(rows * (rows - 1) // 2 + 7 * rows), Scratch(rows, int)]
     arguments = [*problem, guess, Out(T, stages.m), Out(T, stages.width), Out(1), *memory, ITERATIONS]
     u, multipliers, status = recorder.call(f"{prefix}_plan", arguments, [source], _most_iterations(stages))
     return _Recorded(u, _predicted(recorder, stages, u), multipliers, status)
 
 
-def _box(
-    recorder: Recorder, stages: Stages, condensation: Condensation, scale: np.ndarray, least: float
-) -> _Recorded:
+def _box(recorder: Recorder, stages: Stages, condensation: Condensation) -> _Recorded:
     """This solver keeps its own warm start, so it takes no multipliers and gives zeros."""
     T, m, rows, padded = stages.horizon, stages.m, stages.rows, _padded(stages.rows)
-    hessian = condensation.H * np.outer(scale, scale)
+    scale, hessian = condensation.scale, condensation.scaled
     inverse = np.linalg.inv(hessian)
     tables = [np.pad(each, ((0, 0), (0, padded - rows))) for each in (hessian, -(inverse + inverse.T) / 2)]
     bounds = [np.broadcast_to(each, (T, m)).ravel() / scale for each in (stages.lower, stages.upper)]
     # A gradient this small, relative to the plan, is rounding or moves the plan by 1e-10 of itself.
-    rounding = (
-        4 * float(np.finfo(np.float32 if recorder.single else float).eps) * np.abs(hessian).sum(0).max()
-    )
-    tolerance = np.array([max(1e-10 * least, rounding)])
+    epsilon = float(np.finfo(np.float32 if recorder.single else float).eps)
+    tolerance = max(1e-10 * condensation.eigenvalues[0], 4 * epsilon * np.abs(hessian).sum(0).max())
+    f = _affine(recorder, stages, condensation.affine(np.diag(scale), False))
     target, constants = stages.passed("u_target")
-    prefix, source = stages.source(["box.c"], constants | {"PADDED": padded})
-    problem = [*tables, *bounds, scale, tolerance, condensation.evaluate(np.diag(scale), False), *target]
-    memory = [Kept((rows + 2) * padded), Kept(rows + 2, int), Scratch(3 * padded), Scratch(rows, int)]
-    arguments = [*problem, Out(T, m), Out(1), *memory, ITERATIONS]
+    prefix, source = stages.source(["vectors", "box"], constants | {"PADDED": padded})
+    memory = [Kept((rows + 2) * padded), Kept(rows + 2, int), Scratch(3 * padded), ITERATIONS]
+    arguments = [*tables, *bounds, scale, np.array([tolerance]), f, *target, Out(T, m), Out(1), *memory]
     u, status = recorder.call(f"{prefix}_plan", arguments, [source], 10 * rows + 20)
     return _Recorded(u, _predicted(recorder, stages, u), recorder.full((T, m), 0.0), status)
+
+
+def _affine(recorder: Recorder, stages: Stages, affine: Affine) -> Any:
+    """Its value, padded."""
+    if not affine.values:
+        return affine.constant
+    padded = _padded(size := len(affine.constant))
+    start, table = np.pad(affine.constant, (0, padded - size)), np.concatenate(affine.tables)
+    prefix, source = stages.source(["vectors", "affine"], {"PADDED": padded, "COUNT": len(table)})
+    arguments = [start, np.concatenate(affine.values), np.pad(table, ((0, 0), (0, padded - size)))]
+    return recorder.call(f"{prefix}_affine", [*arguments, Out(padded)], [source])[0]
 
 
 def _predicted(recorder: Recorder, stages: Stages, u: Any) -> Any:
     """The states. The recorder drops this call if nothing reads them."""
     fields, constants = stages.passed("A", "B", "c", "x0")
-    prefix, source = stages.source(["predict.c"], constants)
+    prefix, source = stages.source(["predict"], constants)
     return recorder.call(f"{prefix}_predict", [*fields, u, Out(stages.horizon + 1, stages.n)], [source])[0]
 
 

@@ -99,7 +99,7 @@ class Stages:
         sizes = {"T": self.horizon, "N": self.n, "M": self.m, "WIDTH": self.width, "ROWS": self.rows}
         sizes |= {"FIRST_STATE": self.first("x"), "FIRST_GENERAL": self.first("g")}
         sizes |= {"LIMIT_STEP": self.width * (len(self.lower) > 1), **constants}
-        text = "\n".join(syntax.template(file, Path(__file__).parent) for file in files)
+        text = "\n".join(syntax.template(f"{file}.c", Path(__file__).parent) for file in files)
         used = ", ".join(f"QP_{key}={size}" for key, size in sizes.items() if re.search(rf"QP_{key}\b", text))
         listed = textwrap.fill(used, 80, initial_indent="    ", subsequent_indent="    ").replace("=", " = ")
         text = f"enum {{\n{listed}\n}};\n\n{text}"

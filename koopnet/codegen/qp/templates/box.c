@@ -11,29 +11,13 @@ enum { QP_PATIENCE = 6 };
 typedef struct {
     const real *hessian, *unconstrained, *lower, *upper;
     real *tableau, *plan, *curvature; /* curvature is H v */
-    int *side, *used, *warm, *pivoted;
+    int *side, *warm, *pivoted;
 } qp_box;
 
-HELPER void qp_accumulate(real *RESTRICT sum, real weight, const real *RESTRICT row)
+/* A symmetric matrix times a vector. */
+static void qp_multiply(real *out, const real *vector, const real *matrix)
 {
-    for (int j = 0; j < QP_PADDED; j++) sum[j] += weight * row[j];
-}
-
-/* The sum of rows times weights. Rows of weight zero are skipped, and the others taken four at a time. */
-static void qp_combine(real *RESTRICT sum, const real *weights, const real *rows, int *used)
-{
-    int count = 0, i;
-    memset(sum, 0, QP_PADDED * sizeof *sum);
-    for (i = 0; i < QP_ROWS; i++)
-        if (weights[i] != 0) used[count++] = i;
-    for (i = 0; i + 4 <= count; i += 4) {
-        const int *k = used + i;
-        const real a = weights[k[0]], b = weights[k[1]], c = weights[k[2]], d = weights[k[3]];
-        const real *p = rows + k[0] * QP_PADDED, *q = rows + k[1] * QP_PADDED;
-        const real *r = rows + k[2] * QP_PADDED, *s = rows + k[3] * QP_PADDED;
-        for (int j = 0; j < QP_PADDED; j++) sum[j] += (a * p[j] + b * q[j]) + (c * r[j] + d * s[j]);
-    }
-    for (; i < count; i++) qp_accumulate(sum, weights[used[i]], rows + used[i] * QP_PADDED);
+    qp_combine(QP_PADDED, out, 0, 1, QP_ROWS, vector, 1, matrix, QP_PADDED);
 }
 
 HELPER real qp_clip(const qp_box *w, real value, int i)
@@ -58,7 +42,7 @@ static void qp_pivot(const qp_box *w, real *RESTRICT z, real *RESTRICT row, int 
     memcpy(row, tableau + k * QP_PADDED, QP_PADDED * sizeof *row);
     for (int i = 0; i < QP_ROWS; i++) {
         z[i] += w->side[i] ? step * row[i] : -step * row[i];
-        qp_accumulate(tableau + i * QP_PADDED, -row[i] * inverse, row);
+        qp_add(QP_PADDED, tableau + i * QP_PADDED, -row[i] * inverse, row);
     }
     for (int i = 0; i < QP_ROWS; i++)
         tableau[k * QP_PADDED + i] = tableau[i * QP_PADDED + k] = sign * row[i] * inverse;
@@ -110,7 +94,7 @@ static int qp_solve(const qp_box *w, const real *f, real relative, real *memory,
     if (!*w->warm) {
         qp_refresh(w);
         for (int i = 0; i < QP_ROWS; i++) w->plan[i] = qp_clip(w, 0, i);
-        qp_combine(w->curvature, w->plan, w->hessian, w->used);
+        qp_multiply(w->curvature, w->plan, w->hessian);
     }
     for (int rounds = 1;; rounds++) {
         int held = 0, unsettled = 0, finite = 1;
@@ -131,7 +115,7 @@ static int qp_solve(const qp_box *w, const real *f, real relative, real *memory,
         if (!unsettled && qp_to_free(w, gradient, tolerance) < 0) return QP_SOLVED;
         if (!held && *w->pivoted) qp_refresh(w);
 
-        qp_combine(z, residual, w->tableau, w->used);
+        qp_multiply(z, residual, w->tableau);
         for (int i = 0; i < QP_ROWS; i++) z[i] = w->side[i] ? gradient[i] - z[i] : w->plan[i] + z[i];
         for (;;) {
             if (*left <= 0) return QP_ITERATION_LIMIT;
@@ -144,20 +128,20 @@ static int qp_solve(const qp_box *w, const real *f, real relative, real *memory,
             else
                 break;
         }
-        qp_combine(w->curvature, w->plan, w->hessian, w->used);
+        qp_multiply(w->curvature, w->plan, w->hessian);
     }
 }
 
 /* u is the plan times `scale` or, after a failure, the target input within its limits. */
 static void qp_plan(const real *hessian, const real *unconstrained, const real *lower, const real *upper,
                     const real *scale, const real *tolerance, const real *f, const real *target, real *u,
-                    real *status, real *kept, int *sides, real *memory, int *used, int *iterations)
+                    real *status, real *kept, int *sides, real *memory, int *iterations)
 {
     qp_box w;
     int left = MAX_ITERATIONS;
     w.hessian = hessian, w.unconstrained = unconstrained, w.lower = lower, w.upper = upper;
     w.plan = kept, w.curvature = kept + QP_PADDED, w.tableau = kept + 2 * QP_PADDED;
-    w.side = sides, w.warm = sides + QP_ROWS, w.pivoted = sides + QP_ROWS + 1, w.used = used;
+    w.side = sides, w.warm = sides + QP_ROWS, w.pivoted = sides + QP_ROWS + 1;
     const int found = qp_solve(&w, f, *tolerance, memory, &left);
     *status = (real)found;
     *iterations += MAX_ITERATIONS - left;
