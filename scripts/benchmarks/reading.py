@@ -54,7 +54,7 @@ def main(rows: int, folder: Path) -> None:
     for name in NAMES:
         (save, flags, _), times = writers["FORMATS"][name], []
         for count in (rows, 10 * rows):
-            flight, path = motion(np.arange(count) / 100), folder / f"{count}-{name}"
+            flight, path = motion(np.arange(count) / 10), folder / f"{count}-{name}"
             flight.u = np.round(1500 + 200 * flight.u)
             save(path, flight)
             times.append(min(seconds(path, LogSettings(**flags)) for _ in range(2 if count == rows else 1)))
@@ -74,4 +74,4 @@ def main(rows: int, folder: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
-        main(int(sys.argv[1]) if len(sys.argv) > 1 else 4000, Path(temporary))
+        main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000, Path(temporary))

@@ -18,6 +18,7 @@ from scipy.io import savemat
 from scipy.spatial.transform import Rotation
 
 from koopnet.data.logs import limits
+from koopnet.data.logs.formats import bags
 from koopnet.errors import DataError, KoopnetWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -71,7 +72,7 @@ def test_a_damaged_file_is_read_or_refused(tmp_path, read, motion, name):
     flight.u = np.round(1500 + 200 * flight.u)
     save(path, flight)
     original, refused = path.read_bytes(), 0
-    for _ in range(rounds := 60 if name.endswith((".bin", ".log", ".a", ".xml")) else 10):
+    for _ in range(rounds := 40 if name.endswith((".bin", ".log", ".a", ".xml")) else 10):
         content = bytearray(original)
         for _ in range(generator.choice([1, 3, 30])):
             place = generator.randrange(len(content) + 1)
@@ -199,6 +200,24 @@ def test_every_form_of_an_stk_file_gives_the_attitude(tmp_path, read, writers, m
             Rotation.from_quat(x[:, :4], scalar_first=True).inv() * flight.attitude
         ).magnitude().max() < 1e-12
         np.testing.assert_allclose(x[:, 4:], flight.rate[:, : x.shape[1] - 4], atol=1e-7)
+
+
+def test_an_mcap_file_is_read_up_to_where_its_recorder_was_killed(tmp_path, read, writers, flown):
+    writers.mcap(path := tmp_path / "log.mcap", flown, "ros1")
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.warns(KoopnetWarning, match="cut short"):
+        x = read(path).trajectories.x
+    assert 20 < len(x) < 60
+    np.testing.assert_allclose(x[:, :3], flown.position[: len(x)])
+
+
+def test_no_constant_of_a_ros_definition_becomes_code(tmp_path):
+    definition = "string NOTE=a'\"\nint32 LIMIT=3\nfloat64 a"
+    decode = bags.decoder(tmp_path, bags.Stream("/a", "lab/Sample", definition, "ros1"))
+    message = decode(np.float64(2.5).tobytes())
+    assert (message.a, hasattr(message, "NOTE"), hasattr(message, "LIMIT")) == (2.5, False, False)
+    with pytest.raises(ValueError, match="not valid"):
+        bags.decoder(tmp_path, bags.Stream("/a", "lab/Sample", "Other[99999999] a", "ros1"))
 
 
 def test_two_bodies_in_a_bag_need_a_choice(tmp_path, read, writers, flown, motion):

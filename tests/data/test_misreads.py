@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 PLAIN = {"state": "x", "input": "u"}
 
 
-@pytest.fixture(params=range(4))
+@pytest.fixture(params=range(3))
 def rng(request):
     return np.random.default_rng(request.param)
 

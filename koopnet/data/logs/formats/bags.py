@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -73,13 +74,22 @@ def _unpacked(path: Path, data: bytes) -> bytes:
     )
 
 
+def is_cut_short(path: Path) -> bool:
+    """Whether an MCAP file lacks the mark at its end."""
+    with path.open("rb") as file:
+        start = file.read(8)
+        file.seek(-len(start), 2)
+        return start.startswith(MAGIC[1]) and file.read() != start
+
+
 def _mcap_messages(path: Path, topic: str | None) -> Iterator[Message]:
     """Read from the start rather than by the index, which a recorder that was killed never wrote."""
     library, records = (
         require(f"mcap.{name}", "ros", path, "an MCAP file") for name in ("stream_reader", "records")
     )
     schemas, streams = {0: ("", "")}, dict[int, Stream]()
-    with path.open("rb") as file:
+    # The last record of a file that is cut short fails in one way or another.
+    with path.open("rb") as file, suppress(*[Exception] * is_cut_short(path)):
         limit = min(LIMITS["bytes"], path.stat().st_size)
         for outer in library.StreamReader(file, emit_chunks=True, record_size_limit=limit).records:
             inner = [outer]

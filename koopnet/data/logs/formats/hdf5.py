@@ -32,7 +32,7 @@ def read_hdf5(path: Path) -> list[Table]:
     walker = _Walker(path, h5py)
     with damage_reported(path, "HDF5 file"), h5py.File(path, "r", locking=False) as file:
         variables = walker.value(file, 0)
-    return tables_of(path, variables, UNREAD_KINDS * walker.skipped)
+    return tables_of(path, variables, UNREAD_KINDS * walker.skipped + walker.hint)
 
 
 def _text(item: Any, *keys: str) -> str:
@@ -44,7 +44,7 @@ def _text(item: Any, *keys: str) -> str:
 class _Walker:
     def __init__(self, path: Path, h5py: Any) -> None:
         self.path, self.h5py, self.budget = path, h5py, Budget(path)
-        self.skipped = False
+        self.skipped, self.hint = False, ""
         with path.open("rb") as file:
             self.is_matlab = file.read(6) == b"MATLAB"
 
@@ -74,6 +74,8 @@ class _Walker:
         found = {name: value for name, value in found.items() if value is not None}
         if _text(group, "pandas_type") == "frame":
             return _frame(group, found)
+        if _text(group, "pandas_type") == "frame_table":
+            self.hint = " pandas' table format pickles its names: save it in the fixed one, or as Parquet."
         # The fields of MATLAB's array of structures are lists that have no class of their own.
         if found and all(
             isinstance(v, list) and "MATLAB_class" not in group[n].attrs for n, v in found.items()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from koopnet.data.logs.formats.bags import Stream, decoder, messages
+from koopnet.data.logs.formats.bags import Stream, decoder, is_cut_short, messages
 from koopnet.data.logs.formats.libraries import damage_reported
 from koopnet.data.logs.formats.table import Table
 from koopnet.data.logs.formats.topics import LABELS, Topic
@@ -66,6 +66,7 @@ def read_ros(path: Path, head: bytes) -> list[Table]:
     for topic, kind, first in found:
         _assign_roles(topic, kind, first, frames)
         topic.table.warnings += [f"Passed over part of {path}.{hint}"] * bool(unread)
+        topic.table.warnings += [f"{path} is cut short, and is read as far as it goes."] * is_cut_short(path)
     return [topic.table for topic, *_ in found]
 
 
