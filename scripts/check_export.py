@@ -22,7 +22,7 @@ import koopnet
 from koopnet.control import Controller, KeepOut, LinearConstraint, LinearMPC, LQRController, NonlinearMPC
 from koopnet.data import Trajectories
 from koopnet.deployment import export_c
-from koopnet.deployment.vectors import near
+from koopnet.deployment.vectors import near, target_of
 from koopnet.geometry import Part, Signature, StateLayout
 from koopnet.models import DelayModel, KoopmanModel, LTIModel, with_delays
 from koopnet.observables import State, Trigonometric
@@ -192,7 +192,7 @@ def hostile_steps(controller: Controller, program, count):
     """Asserts that every input is finite and within its limits, and that bad states have a status."""
     random, law, layout = np.random.default_rng(count), controller.design(), controller.layout
     measured = [layout.labels.index(label) for label in controller.measured_layout.labels]
-    centre = getattr(controller, "target", layout.origin().numpy())
+    centre = target_of(controller)
     x, targets = (hostile_rows(random, layout, centre, count) for _ in range(2))
     applied = hostile_rows(random, StateLayout.plain(controller.signature.inputs), law.safe_input, count)
     flags = (random.random((count, 3)) < [0.02, 0.05, 0.1]) @ [COLD, APPLIED, TARGET]

@@ -237,6 +237,8 @@ class NativeController(Controller):
             loaded.machine, loaded.variant, run.law = Machine(program, len(y), run.carry), variant, loaded.law
         machine = loaded.machine
         machine.x[...] = y
+        preview = program.step.memory.reference.shape[1]
+        arguments[::2] = [None if rows is None else rows[:, :preview] for rows in arguments[::2]]
         if (failures := machine.run_with(*arguments)) < 0:
             raise ArgumentError(f"An argument is too large for {self.precision} precision. Check its units.")
         u = self._report(machine, failures)

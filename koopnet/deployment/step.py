@@ -24,6 +24,7 @@ from koopnet.observables import Observables
 from koopnet.solvers.status import Status
 
 _LARGEST = 1e300
+_MARGIN = 1 - 1e-6  # so that rounding to float takes no input past a limit on its length, or in a phase
 
 
 class Outcome(IntEnum):
@@ -157,6 +158,10 @@ class _Guard:
         carry = map_leaves(lambda leaf: recorder.kept(leaf.shape, leaf.dtype), law.start(np.zeros(0), 1))
         self.memory = Memory._make([*arrays, carry])
         self.limits = law.limits and _inward(law.limits, recorder.single)
+        inner = (
+            getattr(part, name, None) for part in controller.modules() for name in ("limit", "input_limits")
+        )
+        self.margin = _MARGIN if recorder.single and any(limit is not None for limit in inner) else 1.0
 
     def check(self, following: bool) -> None:
         memory, controller = self.memory, self.controller
@@ -202,7 +207,7 @@ class _Guard:
         self.recorder.store([memory.applied, memory.flown, memory.has_applied], [memory.u, 1.0, 1.0])
 
     def _limited(self, u: Array) -> Array:
-        return np.clip(u, *self.limits) if self.limits else u
+        return np.clip(u, *self.limits) if self.limits else u * self.margin
 
 
 def _inward(limits: tuple[np.ndarray, np.ndarray], single: bool) -> tuple[np.ndarray, np.ndarray]:

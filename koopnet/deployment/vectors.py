@@ -12,9 +12,10 @@ from koopnet.control.law import Given, Law
 from koopnet.deployment.machine import FOLDER
 from koopnet.deployment.step import OUTCOMES, Outcome
 from koopnet.errors import ArgumentError
+from koopnet.solvers.algebra import as_array
 from koopnet.solvers.status import Status
 
-_STEPS = 20
+_STEPS, _ATTEMPTS = 20, 12
 _SPREAD = 0.3  # of each coordinate's typical size
 _TOLERANCES = {False: 1e-5, True: 1e-2}
 _BEGINS, _FOLLOWS = 1, 2
@@ -34,10 +35,13 @@ def checking_program(
     law, name = controller.design(), fields["name"]
     given = None if states is None else _checked(controller, states)
     d = law.usual_disturbance + np.zeros((1, law.preview, 1)) if controller.disturbances else None
-    vectors = _run(controller, law, given, Given(disturbance=d), single)
+    for attempt in range(_ATTEMPTS if states is None else 1):  # a law may coast in most of the state space
+        vectors = _run(controller, law, given, Given(disturbance=d), single, attempt)
+        if any((vector.u != vectors[0].u).any() for vector in vectors):
+            break
     tables, call = {}, f"{name}_step{'_float' * single}(&workspace, x, u)"
     if following:
-        target = getattr(controller, "target", controller.layout.origin().numpy())
+        target = target_of(controller)
         reference = syntax.rounded(np.linspace(near(controller, target, 1), target, law.preview), single)
         reference = syntax.rounded(controller.layout.project(torch.tensor(reference)).numpy(), single)
         vectors += _run(controller, law, given, Given(reference[None].astype(float), None, d), single)
@@ -73,23 +77,31 @@ def _checked(controller: Controller, states: Array) -> np.ndarray:
     return rows.numpy(force=True)
 
 
-def near(controller: Controller, state: np.ndarray, seed: int) -> np.ndarray:
-    """A state at a typical distance from this one."""
+def target_of(controller: Controller) -> np.ndarray:
+    """Its target, or the origin if it has no single one."""
+    target = as_array(getattr(controller, "target", None))
+    return target if np.shape(target) == (controller.layout.size,) else controller.layout.origin().numpy()
+
+
+def near(controller: Controller, state: np.ndarray, seed: int, scale: float = 1.0) -> np.ndarray:
+    """A state at `scale` times a typical distance from this one."""
     random, layout = np.random.default_rng(seed), controller.layout
     if (goals := getattr(controller.design(), "goals", None)) is None:
-        return layout.project(torch.tensor(state + _SPREAD * random.uniform(-1, 1, layout.size))).numpy()
-    change = _SPREAD * goals.setpoint.scales.x * random.uniform(-1, 1, goals.dynamics.tangent.size)
+        return layout.project(
+            torch.tensor(state + scale * _SPREAD * random.uniform(-1, 1, layout.size))
+        ).numpy()
+    change = scale * _SPREAD * goals.setpoint.scales.x * random.uniform(-1, 1, goals.dynamics.tangent.size)
     whole = np.r_[state, goals.setpoint.x[0, 0, layout.size :]]
     return goals.dynamics.moved(whole, change)[: layout.size]
 
 
 def _run(
-    controller: Controller, law: Law, states: np.ndarray | None, given: Given, single: bool
+    controller: Controller, law: Law, states: np.ndarray | None, given: Given, single: bool, attempt: int = 0
 ) -> list[_Vector]:
     """On the given states; or else in closed loop on the model; or with no model, on states that wander."""
     layout, goals = controller.layout, getattr(law, "goals", None)
     measured = [layout.labels.index(label) for label in controller.measured_layout.labels]
-    x = near(controller, getattr(controller, "target", layout.origin().numpy()), 0)
+    x = near(controller, target_of(controller), attempt, 1.3**attempt)
     if goals is not None:
         x = goals.dynamics.steady(x, law.safe_input, goals.setpoint.d[0, 0])
     carry, vectors = law.start(x, 1), list[_Vector]()

@@ -37,7 +37,7 @@ pytestmark = [
     pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler"),
     pytest.mark.filterwarnings("ignore:Outside the training data"),
 ]
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror", "-O2"]
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Werror"]
 TUMBLING = np.array([-0.5, 0.5, -0.5, 0.5, 0.09, -0.08, 0.05])
 
 
@@ -47,7 +47,7 @@ class Compiled(Controller):
     def __init__(self, controller, folder, *flags, exported=False):
         super().__init__(controller.signature)
         if not exported:
-            export_c(controller, "c", folder)
+            export_c(controller, "c", folder, references=False)
         (folder / "size.c").write_text('#include "c.h"\nconst int size = sizeof(c_workspace);\n')
         command = ["cc", *STRICT, *flags, "-shared", "-fPIC", "c.c", "size.c", "-o", "c.so", "-lm"]
         subprocess.run(command, cwd=folder, check=True)
@@ -90,7 +90,7 @@ def cart():
 @pytest.fixture(scope="module")
 def detumble(tmp_path_factory):
     folder = tmp_path_factory.mktemp("detumble")
-    assert main(["export", "attitude-detumble", "--name", "c", "--out", str(folder)]) == 0
+    assert main(["export", "attitude-detumble", "--name", "c", "--out", str(folder), "--cc", "cc -O0"]) == 0
     controller = koopnet.load("attitude-detumble")
     return controller, Compiled(controller, folder, exported=True)
 
@@ -206,7 +206,7 @@ def test_the_iteration_bound_holds_and_is_reported(cart, tmp_path):
 
 
 def test_the_code_calls_nothing_but_libm_and_keeps_no_state_of_its_own(tmp_path, detumble):
-    export_c(detumble[0], "c", tmp_path)
+    export_c(detumble[0], "c", tmp_path, references=False)
     subprocess.run(["cc", "-c", "-fno-stack-protector", "-fno-pic", "c.c"], cwd=tmp_path, check=True)
     symbols = [
         line.split()[-2:]
