@@ -52,6 +52,9 @@ FUNCTIONS = {
     "smooth": lambda: lambda x: torch.nn.functional.softplus(30 * x) + x.sinh() * x.cosh() + x.abs().log1p(),
     "bilinear": lambda: partial(stepped, koopnet.load("attitude-slew").model),
     "second order": lambda: partial(stepped, koopnet.load("space-arm")),
+    "cholesky": lambda: (
+        lambda x: torch.cholesky_solve(MATRIX, torch.linalg.cholesky_ex(x.outer(x) + x.exp().diag())[0])
+    ),
     "powers": lambda: lambda x: x.abs() ** 1.5 + 2**x + x**-3 + (1 - x).sigmoid().rsqrt(),
 }
 

@@ -43,7 +43,7 @@ def test_an_export_follows_python_and_survives_hostile_states(name, precision, t
     controller = checks.FEATURES.get(name, lambda: koopnet.load(name))()
     export_c(controller, "c", tmp_path, precision=precision, references=name == "estimator")
     program = checks.build(tmp_path, *checks.SANITIZERS * (name != "swing-up"))
-    assert checks.loop_error(name, controller, program, 100 if "transfer" in name else 15) < (
+    assert checks.loop_error(name, controller, program, 220 if "transfer" in name else 15) < (
         1e-7 if precision == "double" else 1e-3
     )
     assert checks.hostile_steps(controller, program, 300)[1] > 0

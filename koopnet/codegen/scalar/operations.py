@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet.codegen.scalar.graph import LIBM, Graph, Scalar
+from koopnet.codegen.scalar.graph import LIBM, ZERO, Graph, Scalar
 
 REARRANGING = frozenset(
     """alias cat clone detach diag_embed diagonal expand flip gather index index_select permute repeat roll
@@ -202,7 +202,32 @@ def _mv(graph: Graph, a: Tensor, b: Tensor) -> Tensor:
     return _mm(graph, a, b[:, None])[:, 0]
 
 
-COMBINING: dict[str, Callable[..., Tensor]] = {
+def _cholesky(graph: Graph, a: Tensor, upper: bool = False, **_: bool) -> tuple[Tensor, Tensor]:
+    """The factor, and whether the matrix is not positive definite."""
+    factor, step = torch.zeros_like(a), functools.partial(elementwise, graph)
+    for j in range(a.shape[-1]):
+        known = _fold("add", graph, step("mul", factor[..., j:, :j], factor[..., j : j + 1, :j]), -1)
+        column = step("sub", a[..., j:, j], known)
+        factor[..., j:, j] = step("mul", column, step("rsqrt", column[..., :1]))
+    sound = step("gt", factor.diagonal(0, -2, -1), torch.tensor(ZERO))
+    return factor.mT if upper else factor, step("logical_not", _across("logical_and", graph, sound, -1))
+
+
+def _cholesky_solve(graph: Graph, b: Tensor, factor: Tensor, upper: bool = False) -> Tensor:
+    lower, step = factor.mT if upper else factor, functools.partial(elementwise, graph)
+    x = b.expand(*np.broadcast_shapes(b.shape[:-2], factor.shape[:-2]), -1, -1).clone()
+    for triangle in (lower, lower.mT.flip(-2, -1)):  # the second is upper, and so is solved in reverse
+        for j in range(x.shape[-2]):
+            known = _fold("add", graph, step("mul", triangle[..., j, :j, None], x[..., :j, :]), -2)
+            inverse = step("reciprocal", triangle[..., j, j, None])
+            x[..., j, :] = step("mul", step("sub", x[..., j, :], known), inverse)
+        x = x.flip(-2)
+    return x
+
+
+COMBINING: dict[str, Callable[..., Any]] = {
+    "linalg_cholesky_ex": _cholesky,
+    "cholesky_solve": _cholesky_solve,
     "sum": functools.partial(_fold, "add"),
     "prod": functools.partial(_fold, "mul"),
     "cumsum": functools.partial(_running, "add"),

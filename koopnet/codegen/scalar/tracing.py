@@ -106,6 +106,8 @@ def _record(first: _Recording, operator: Any, name: str, args: Any, kwargs: dict
         dtype = torch.bool if name in TESTS else torch.float64
     elif name in COMBINING:
         result, dtype = COMBINING[name](graph, *map(converted, args), **kwargs), torch.float64
+        if isinstance(result, tuple):
+            return tuple(_Recording(graph, piece) for piece in result)
         dtype = torch.bool if name in ("any", "all") else dtype
     elif name in _FILLED:
         result = torch.full(args[1], _FILLED[name])
