@@ -37,7 +37,7 @@ class Library:
 
 @pytest.mark.parametrize(
     ("name", "precision"),
-    [("estimator", "double"), ("delays", "single"), ("swing-up", "double"), ("moon-transfer", "single")],
+    [("estimator", "double"), ("delays", "single"), ("swing-up", "double"), ("moon-transfer", "double")],
 )
 def test_an_export_follows_python_and_survives_hostile_states(name, precision, tmp_path):
     controller = checks.FEATURES.get(name, lambda: koopnet.load(name))()
