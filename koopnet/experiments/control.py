@@ -3,25 +3,29 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from torch import nn
+
 from koopnet._files import PathLike
 from koopnet.checkpoint import load
 from koopnet.control import Controller, PoseController
 from koopnet.errors import ArgumentError, warn
 from koopnet.experiments.components import build
-from koopnet.models import KoopmanModel, Model
-from koopnet.models.families.delays import inner
+from koopnet.models import Model
 
-_NONLINEAR_ONLY = ("iterations", "disturbance_gain")
+_NONLINEAR_ONLY = ("iterations", "disturbance_gain", "line_search", "starts")
 
 
 def design_controller(
     checkpoint: PathLike, kind: str | None, options: Mapping[str, Any], say: Callable[[str], None]
 ) -> Controller:
-    """Build a registered controller on the model in a checkpoint, which may be a controller's.
+    """Build a registered controller on the model in a checkpoint, which may be a controller's."""
+    loaded, model = open_model(checkpoint)
+    options = {**default_limits(model, options, say), **options}
+    return build_controller(loaded, model, kind or default_kind(model, options), options)
 
-    The default kind is linear-mpc where the model and the options allow it, and otherwise mpc. The default
-    input limits are the range of the training data, beyond which the model was never checked.
-    """
+
+def open_model(checkpoint: PathLike) -> tuple[nn.Module, Model]:
+    """What a checkpoint holds, and the model that it is or contains."""
     loaded = load(checkpoint)
     model = next((module for module in loaded.modules() if isinstance(module, Model)), None)
     if model is None:
@@ -31,18 +35,30 @@ def design_controller(
             f"{checkpoint} was trained on its closed-loop cost, so its model may no longer predict well. Fly "
             "the new controller in simulation first, or build it on a fitted model."
         )
-    if kind is None:
-        linear = isinstance(own := inner(model), KoopmanModel) and not own.bilinear
-        kind = "linear-mpc" if linear and not any(name in options for name in _NONLINEAR_ONLY) else "mpc"
-    defaults = {}
-    if "input_limits" not in options and (seen := model.info.get("range", {}).get("")) is not None:
-        spans = (
-            f"{name} {low:.4g} to {high:.4g}"
-            for name, low, high in zip(model.signature.inputs, *seen, strict=True)
-        )
-        say(f"With no input limits given, they are the range of the training data: {', '.join(spans)}.")
-        defaults["input_limits"] = {"min": seen[0].tolist(), "max": seen[1].tolist()}
-    spec = {"type": kind, **defaults, **options}
+    return loaded, model
+
+
+def default_kind(model: Model, options: Mapping[str, Any]) -> str:
+    """linear-mpc where the model and the options allow it, and otherwise mpc."""
+    linear = (lifted := model.lifted()) is not None and lifted.N is None
+    cones = any("axis" in constraint for constraint in options.get("constraints", ()))
+    return "linear-mpc" if linear and not cones and set(options).isdisjoint(_NONLINEAR_ONLY) else "mpc"
+
+
+def default_limits(model: Model, options: Mapping[str, Any], say: Callable[[str], None]) -> dict[str, Any]:
+    """Unless given, the input limits are the range of the training data, beyond which nothing was checked."""
+    if "input_limits" in options or (seen := model.info.get("range", {}).get("")) is None:
+        return {}
+    signature = model.signature
+    lower, upper = seen[:, : len(signature.inputs) - len(signature.disturbances)].tolist()
+    spans = (f"{name} {a:.4g} to {b:.4g}" for name, a, b in zip(signature.inputs, lower, upper, strict=False))
+    say(f"With no input limits given, they are the range of the training data: {', '.join(spans)}.")
+    return {"input_limits": {"min": lower, "max": upper}}
+
+
+def build_controller(loaded: nn.Module, model: Model, kind: str, options: Mapping[str, Any]) -> Controller:
+    """The controller, inside a `PoseController` if the model came from one."""
+    spec = {"type": kind, **options}
     if isinstance(loaded, PoseController):  # its model takes the modified input, and the plant a wrench
         target = spec.pop("target", None)
         wrapped = build(spec, Controller, kind, model=model)

@@ -21,6 +21,7 @@ from koopnet.experiments.logs.free_runs import (
     identified,
     warn_of_runaway,
 )
+from koopnet.experiments.logs.plausible import report_excitation, save_evidence
 from koopnet.experiments.logs.records import Preparation, held_out_windows, pieces
 from koopnet.experiments.logs.search import Search, SearchSettings
 from koopnet.experiments.logs.splits import SplitSettings, default_horizon
@@ -94,12 +95,7 @@ class LogFit(Experiment):
 
     def run(self, folder: RunFolder) -> dict[str, Any]:
         (sets, preparation), self._sets = self._sets or self.read_sets(), None
-        whole = sets.pop("whole")
-        train, validation, horizon = (
-            sets["train"].trajectories,
-            sets["validation"].trajectories,
-            preparation.horizon,
-        )
+        whole, train = sets.pop("whole"), sets["train"].trajectories
         folder.say(str(sets["train"].report))
         if self.test:
             folder.say(f"In the test logs:\n{sets['test'].report}")
@@ -108,27 +104,41 @@ class LogFit(Experiment):
             f"{steps['train']:,} steps train, {steps['validation']:,} validate and {steps['test']:,} test."
         )
         folder.facts["log"] = preparation.plain()
+        excitation = report_excitation(train, folder)
+        weak = excitation is not None and bool(excitation.weak.any())
+        models, metrics = self._compare(sets, whole, preparation, weak, folder)
+        if excitation is not None:
+            save_evidence(models, train, excitation, folder)
+            metrics["excitation"] = excitation.plain()
+        return {**metrics, "steps": steps}
+
+    def _compare(
+        self, sets: dict[str, Log], whole: Log, preparation: Preparation, weak: bool, folder: RunFolder
+    ) -> tuple[dict[str, Model], dict[str, Any]]:
+        """Fit and save the models, and score them."""
+        train, validation = sets["train"].trajectories, sets["validation"].trajectories
+        horizon = preparation.horizon
         if self.free_run and is_plain(train.signature.layout):
             found = identified(self.identification, sets, horizon, folder)
             models: dict[str, Model] = {n: model for n, model in found.models.items() if n not in self.models}
             models |= learn_all(self.models, train, validation, folder, horizon)
-            return {**compare_free_runs(models, found, sets, folder), "steps": steps, "search": found.tried}
+            return models, {**compare_free_runs(models, found, sets, folder), "search": found.tried}
         search = Search(self.search, train, validation, horizon, self.seed)
         contest = Contest(search, self.models, train, folder)
         contest.fit_sparse(fixed_horizon=self.horizon is not None)
         horizon = search.horizon
         folder.say(f"The horizon is {horizon} steps, or {horizon * train.signature.dt:.3g} s.")
         folder.facts["log"] = replace(preparation, horizon=horizon).plain()
-        models = contest.learn(self.training, weak=False)
+        models = contest.learn(self.training, weak)
         if self.free_run:
-            return {**compare_free_runs(models, None, sets, folder), "steps": steps, "search": search.tried}
+            return models, {**compare_free_runs(models, None, sets, folder), "search": search.tried}
         best, reason = contest.winner()
         windows = held_out_windows(sets["test"], horizon, max(model.delays for model in models.values()))
         metrics = compare_models(models, best, with_history(windows), folder, final=True, reason=reason)
         if best is not None:
             records = [sets["test"], whole] if self.test else [whole]
             warn_of_runaway(models[best], records, train, "To simulate whole records, fit with --free-run.")
-        return {**metrics, "steps": steps, "search": search.tried}
+        return models, {**metrics, "search": search.tried}
 
 
 def _check_apart(fitted: Trajectories, test: Trajectories) -> None:

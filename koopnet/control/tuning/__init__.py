@@ -1,0 +1,1 @@
+"""Tuning and checking controllers on the plants that a log leaves plausible."""

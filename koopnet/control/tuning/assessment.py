@@ -1,0 +1,93 @@
+"""The verdict on a controller: trials from the log's starts, and its gain and delay margins."""
+
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import NamedTuple
+
+import torch
+
+from koopnet.control.base import Controller
+from koopnet.control.tuning.plants import Plants
+from koopnet.control.tuning.task import Task
+from koopnet.control.tuning.trials import LOST, Flights, fly, longest, window
+
+STARTS = 24
+LOWER_GAINS = (0.7, 0.5, 0.35, 0.25)
+HIGHER_GAINS = (1.4, 2.0, 2.8, 4.0)
+DELAYS = (1, 2, 3, 4, 6, 8)
+_MOST_ACTIVITY = 0.5
+_OSCILLATION, _QUIET = (
+    4.0,
+    0.05,
+)  # an input oscillates if it is this many times as busy as is nominal, and not quiet
+
+
+class Margins(NamedTuple):
+    """The least and greatest factor on the inputs, and the most steps of delay, that the loop withstood."""
+
+    lowest: float
+    highest: float
+    delay: int
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """Flights on the plausible plants, and margins on the nominal one, which are None if it is not held."""
+
+    flights: Flights
+    margins: Margins | None
+
+    @property
+    def faults(self) -> list[str]:
+        """A sentence for each reason to fail. A controller passes if there is none."""
+        found = flight_faults(self.flights)
+        if self.margins is None:
+            found.append("It does not hold the nominal plant at the target, so it has no margins.")
+        else:
+            if self.margins.lowest == 1 or self.margins.highest == 1:
+                found.append(f"It does not withstand input gains from {LOWER_GAINS[0]} to {HIGHER_GAINS[0]}.")
+            if not self.margins.delay:
+                found.append("It does not withstand one step of delay.")
+        excitation = self.flights.task.evidence.excitation
+        return found + ([excitation.complaint()] if excitation and excitation.undetermined.any() else [])
+
+
+def flight_faults(flights: Flights) -> list[str]:
+    """The reasons to fail that a trial shows."""
+    count, lost, found = len(flights.errors), int(flights.lost.sum()), []
+    if lost:
+        found.append(f"{lost} of {count} flights diverged, or went {LOST:g} times as far as the log did.")
+    off = (flights.steady > flights.task.tolerance) & ~flights.lost[:, None]
+    if off.any():
+        names = [group.name for group, missed in zip(flights.task.judged, off.any(0), strict=True) if missed]
+        found.append(
+            f"{int(off.any(1).sum())} of {count} flights ended with {' or '.join(names)} out of tolerance."
+        )
+    if busy := int(((flights.activity > _MOST_ACTIVITY) & flights.arrived).sum()):
+        found.append(f"In {busy} of {count} flights an input chatters over most of its range at the target.")
+    return found
+
+
+def trial(controller: Controller, task: Task, count: int, least: int = 0, most: int | None = None) -> Flights:
+    """Fly from these many starts, each on a plausible plant of its own."""
+    plants = Plants.plausible(task.evidence, count)
+    return fly(controller, plants, task, task.starts(count), least, most or longest(task))
+
+
+def margins(controller: Controller, task: Task) -> Margins | None:
+    """Found by flying from the target with noise, so that they hold for any kind of controller."""
+    gains = [1.0, *LOWER_GAINS, *HIGHER_GAINS]
+    plants = Plants.nominal(task.evidence, gains + [1.0] * len(DELAYS), [0] * len(gains) + list(DELAYS))
+    starts = torch.tensor(task.setpoint.x[0]).expand(len(plants), -1)
+    steps = max(200, 3 * window(task))
+    flights = fly(controller, plants, task, starts, steps, steps)
+    busiest = min(_MOST_ACTIVITY, max(_QUIET, _OSCILLATION * float(flights.activity[0])))
+    stable = iter((flights.arrived & (flights.activity <= busiest)).tolist())
+    if not next(stable):
+        return None
+
+    def furthest(values: tuple[float, ...], none: float) -> float:
+        results = [(value, next(stable)) for value in values]
+        return [none, *(value for value, _ in takewhile(lambda result: result[1], results))][-1]
+
+    return Margins(furthest(LOWER_GAINS, 1), furthest(HIGHER_GAINS, 1), int(furthest(DELAYS, 0)))

@@ -1,0 +1,200 @@
+"""The task of a trial: which parts must reach the target, from where, and how closely."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.linalg import qr
+from torch import Tensor
+
+from koopnet.codegen import Kernel
+from koopnet.control.dynamics import Dynamics
+from koopnet.control.objectives.named import Named, fill
+from koopnet.control.setpoint import Setpoint, drift_jacobian, solve_setpoint
+from koopnet.control.tangent import Tangent
+from koopnet.control.tuning.evidence import Evidence, difference, quickest
+from koopnet.control.tuning.plants import half_range
+from koopnet.errors import ArgumentError, KoopnetWarning
+from koopnet.geometry import StateLayout
+
+POSE_KINDS = ("position", "dual_quaternion", "angle", "quaternion")
+"""The kinds of part that matter by default, in the order in which they are held exactly."""
+
+_SHARES_OF_SPREAD, _TIMES_NOISE = (0.05, 0.5), 25.0
+_FULL_CIRCLE = 2.8  # rad from the log's centre
+
+
+class Group(NamedTuple):
+    """Tangent coordinates that share a unit: a part, or one component of a plain vector or of the angles."""
+
+    name: str
+    where: list[int]
+    kind: str
+    unit: str
+
+    def norm(self, values: Tensor) -> Tensor:
+        """The length (...) of its share of vectors (..., k)."""
+        return values[..., self.where].norm(dim=-1)
+
+
+def groups(layout: StateLayout, names: Sequence[str] | None = None) -> list[Group]:
+    """The groups of the whole state, or of these parts and components."""
+    tangent, keys, found = Tangent(layout), iter(layout.error_units.items()), []
+    chosen = (
+        set(range(tangent.size)) if names is None else {i for name in names for i in tangent.indices(name)}
+    )
+    for part in layout.parts:
+        for _ in range(1 + (part.kind == "dual_quaternion")):
+            name, unit = next(keys)
+            where = tangent.parts[name]
+            if part.is_rotation or (part.kind not in ("vector", "angle") and chosen >= set(where)):
+                found += [Group(name, where, part.kind, unit)] * bool(chosen & set(where))
+            else:
+                pairs = zip(part.labels, where, strict=True)
+                found += [Group(label, [i], part.kind, unit) for label, i in pairs if i in chosen]
+    return found
+
+
+def membership(found: Sequence[Group], size: int) -> np.ndarray:
+    """Shape (size, groups): 1 where a coordinate belongs to a group."""
+    return np.array([np.isin(np.arange(size), group.where) for group in found], float).T
+
+
+def default_track(layout: StateLayout) -> list[str]:
+    """The positions, attitudes and angles, or else every part."""
+    return [part.name for part in layout.of_kind(*POSE_KINDS) or layout.parts]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Bring the `judged` groups to a target, within `tolerance`, and stay there.
+
+    Attributes:
+        held: Those of `judged` that the inputs can hold independently. The others settle where they must.
+        setpoint: The best model's steady state there.
+        limits: The inputs' lower and upper limits (2, m).
+        timescale: The steps in which the log moved the held groups by their spread.
+    """
+
+    evidence: Evidence
+    judged: list[Group]
+    held: list[Group]
+    tolerance: Tensor
+    target: Tensor
+    setpoint: Setpoint
+    limits: Tensor
+    timescale: int
+
+    @classmethod
+    def build(
+        cls, evidence: Evidence, names: Sequence[str], target: Tensor, limits: Tensor, tolerance: Named = None
+    ) -> "Task":
+        """For these parts. The default tolerance is 5% of their spread, or more if they are noisy."""
+        layout, judged = evidence.model.layout, groups(evidence.model.layout, names)
+        held = _holdable(judged, _setpoint(evidence, judged, target, limits))
+        noise = evidence.sensor.maximum(evidence.process)
+        sizes = (_TIMES_NOISE * noise).clamp(*(share * evidence.spread for share in _SHARES_OF_SPREAD))
+        sizes = sizes.maximum(3 * noise)
+        given = torch.full_like(sizes, math.inf)
+        if tolerance is not None:
+            given = fill(tolerance, "tolerance", len(sizes), Tangent(layout).indices, math.inf)
+        if not (given > 0).all():
+            raise ArgumentError(f"tolerance must be above zero; got {tolerance!r:.80}.")
+        own = [(given[group.where].min(), group.norm(sizes)) for group in judged]
+        within = torch.stack([asked if asked.isfinite() else default for asked, default in own])
+        timescale = int(max(evidence.timescale[group.where].median() for group in held))
+        setpoint = _setpoint(evidence, held, target, limits)
+        return cls(evidence, judged, held, within, target, setpoint, limits, timescale)
+
+    @property
+    def trim(self) -> Tensor:
+        """The input (m,) that holds the target."""
+        return torch.tensor(self.setpoint.u[0, 0])
+
+    @property
+    def authority(self) -> Tensor:
+        """How far (m,) each input may go from the trim: to its nearer limit, within the log's range."""
+        room = (self.limits - self.trim).abs().amin(0)
+        return room.maximum(self.limits.diff(dim=0)[0].nan_to_num(posinf=0) / 10).minimum(
+            half_range(self.evidence)
+        )
+
+    @property
+    def translated(self) -> list[int]:
+        """The positions that the model does not depend on. In these the log is moved to the target."""
+        model = self.evidence.model
+        return model.layout.indices(
+            [p.name for p in model.layout.of_kind("position") if p.name in model.invariant_to]
+        )
+
+    @cached_property
+    def observe(self) -> Callable[..., np.ndarray]:
+        """A state's measurement and its differences from two points, given it, the noise and those."""
+        layout, k = self.evidence.model.layout, len(self.evidence.spread)
+        tangent, n = Tangent(layout), layout.size
+
+        def observe(x: Tensor, noise: Tensor, *points: Tensor) -> Tensor:
+            return torch.cat(
+                [tangent.moved(x, noise), *(difference(layout, x, point) for point in points)], -1
+            )
+
+        return quickest(Kernel(observe, n, k, n, n))
+
+    def starts(self, count: int) -> Tensor:
+        """Model states (count, N) from the log, and half a turn from the target if the log goes all round."""
+        evidence, dynamics = self.evidence, Dynamics.of(self.evidence.model)
+        model, layout = evidence.model, evidence.model.layout
+        x = evidence.starts[torch.arange(count) % len(evidence.starts)].clone()
+        x[:, self.translated] += (self.target - evidence.centre)[self.translated]
+        turn = torch.zeros(2, len(evidence.spread), dtype=torch.float64)
+        for group in (group for group in self.judged if group.unit == "rad" and group.kind != "vector"):
+            if evidence.reach[group.where].max() > _FULL_CIRCLE:
+                turn[[0, 1], [group.where[0], group.where[-1]]] = math.pi
+        u = torch.cat([self.trim, evidence.inputs[1, dynamics.m :]]).expand(count, -1)
+        x = x * layout.signs(x)
+        s = model.state(x, model.first_memory(x, u))
+        if turn.any() and count >= 4:
+            rest = torch.tensor(self.setpoint.x[0, :, : dynamics.n]).expand(2, -1)
+            s[-2:] = model.steady_state(Tangent(layout).moved(rest, turn), u[:2])
+        return s.detach()
+
+
+def _setpoint(evidence: Evidence, held: list[Group], target: Tensor, limits: Tensor) -> Setpoint:
+    dynamics = Dynamics.of(evidence.model)
+    weights = np.zeros(dynamics.tangent.size)
+    for group in held:
+        weights[group.where] = float(group.norm(evidence.spread)) ** -2
+    state = np.r_[target.numpy(), np.zeros(dynamics.N - dynamics.n)]
+    lower, upper = limits.numpy()
+    with warnings.catch_warnings():
+        warnings.simplefilter(
+            "ignore", KoopnetWarning
+        )  # the controller itself warns of a target it cannot hold
+        return solve_setpoint(
+            dynamics, state, weights, half_range(evidence).numpy() ** -2, (lower, upper), weights > 0
+        )
+
+
+def _holdable(judged: list[Group], setpoint: Setpoint) -> list[Group]:
+    """As many coordinates as there are inputs: whole parts by kind, and then the components that move most
+    freely among the model's steady states."""
+    left, held = setpoint.u.shape[-1], []
+    if sum(len(group.where) for group in judged) <= left:
+        return judged
+    order = (*POSE_KINDS, "velocity", "rate")
+    for group in sorted((g for g in judged if len(g.where) > 1), key=lambda g: order.index(g.kind)):
+        if len(group.where) <= left:
+            held, left = [*held, group], left - len(group.where)
+    single = [group for group in judged if len(group.where) == 1]
+    if single and left:
+        scales, size = setpoint.scales, len(setpoint.scales.x)
+        drift = drift_jacobian(setpoint.jacobian)[0] @ scales.basis / scales.change[:, None]
+        steady = np.linalg.svd(drift)[2][size:]
+        freest = qr(steady[:, [group.where[0] for group in single]], pivoting=True)[2][:left]
+        held += [single[i] for i in freest]
+    return [group for group in judged if group in held] or judged

@@ -1,0 +1,204 @@
+"""Choosing a controller's settings: weights on the linearised loop, and the rest by nonlinear trials."""
+
+import inspect
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from koopnet.control.base import Controller
+from koopnet.control.laws.model_based import ModelController
+from koopnet.control.tuning.assessment import STARTS, Assessment, flight_faults, margins, trial
+from koopnet.control.tuning.task import Task
+from koopnet.control.tuning.trials import Flights, longest, window
+from koopnet.control.tuning.weights import ACTIVITY, Options, WeightSearch, rounded
+from koopnet.errors import KoopnetWarning, SolverError
+
+_SEARCH_STARTS = 12
+_MOST_TRIALS = 14
+_CAUTIONS = (1, 4, 16)  # how many times quieter the inputs of each later design are
+_LIMITS = (math.inf, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # error limits, over the log's spread
+_HORIZONS, _SHORTEST = (20, 40), 10
+_SWINGS = 16
+_USUAL_EXCURSION = 1.25
+_WORTH = 0.15  # the gain in score for which a longer horizon is taken
+_FAILED = 1000.0
+
+
+class Candidate(NamedTuple):
+    """Options, their trial, and its score: the lower the better, and above `_FAILED` if it has faults."""
+
+    options: Options
+    flights: Flights
+    score: float
+
+
+class Tuned(NamedTuple):
+    """The best options that were found, their assessment, and the reasons why they must not fly, if any."""
+
+    options: Options
+    assessment: Assessment
+    faults: list[str]
+
+
+@dataclass
+class Tuner:
+    """Its budget is a number of trials, so a result depends on the machine only if steps take too long.
+
+    Attributes:
+        build: From options to a controller.
+        accelerate: From a controller to one that does the same more quickly, or to itself.
+        given: The options that the user chose.
+        say: Gets a line about each trial.
+    """
+
+    task: Task
+    build: Callable[[Options], ModelController]
+    accelerate: Callable[[Controller], Controller]
+    given: Mapping[str, Any]
+    say: Callable[[str], None]
+    tried: dict[str, Candidate] = field(default_factory=dict)
+
+    def run(self) -> Tuned:
+        """Go from the boldest design to quieter ones, until one passes."""
+        search, results = WeightSearch(self.task, self.build, self.given), []
+        accepted = inspect.signature(type(search.controller)).parameters
+        for caution in _CAUTIONS:
+            near, _ = search.run(ACTIVITY / caution)
+            best = self._best_plan(near, list(self._plans(accepted, 2**search.doublings, caution == 1)))
+            results.append(best)
+            if best.score < _FAILED and not (confirmed := self._confirmed(best.options)).faults:
+                return confirmed
+            if len(self.tried) >= _MOST_TRIALS:
+                break
+        return self._confirmed(min(results, key=lambda candidate: candidate.score).options)
+
+    def _plans(self, accepted: Mapping[str, Any], steps: int, bold: bool) -> Iterator[Options]:
+        """How far to look ahead, cheapest first. An angle may have to swing up, so it gets more starts."""
+        if "terminal_steps" not in accepted:
+            yield {"horizon": steps}
+            return
+        swings = "starts" in accepted and any(g.kind == "angle" for g in self.task.judged)
+        for horizon in (*_HORIZONS, 2 * _HORIZONS[-1])[: 2 + (swings and bold)]:
+            searching = {"line_search": True, "starts": _SWINGS} if swings else {}
+            yield {"horizon": horizon, "terminal_steps": steps, **searching}
+
+    def _best_plan(self, near: Options, plans: list[Options]) -> Candidate:
+        """The first plan that passes, or the next if that is clearly better and as timely."""
+        best = None
+        for plan in plans:
+            options = {**plan, **near}
+            if best is None:
+                best = self._best_limits(options)
+            elif len(self.tried) < _MOST_TRIALS and (best.score >= _FAILED or self._is_timely(options)):
+                passed = best.score < _FAILED
+                other = self._try({**best.options, **options}, best) if passed else self._best_limits(options)
+                best = other if other.score < best.score - _WORTH * passed else best
+                if passed:
+                    break
+        assert best is not None
+        if (
+            best.score < _FAILED
+            and best.options.get("horizon") == _HORIZONS[0]
+            and not self._is_timely(best.options)
+        ):
+            shorter = self._try({**best.options, "horizon": _SHORTEST, **near}, best)
+            return (
+                shorter if shorter.score < best.score + _WORTH and self._is_timely(shorter.options) else best
+            )
+        return best
+
+    def _best_limits(self, options: Options) -> Candidate:
+        """Go along the error limits while the score improves."""
+        spread, found = self.task.evidence.spread, {}
+
+        def at(index: int) -> float:
+            if (
+                0 <= index < len(_LIMITS)
+                and index not in found
+                and (not found or len(self.tried) < _MOST_TRIALS)
+            ):
+                limits = {g.name: rounded(_LIMITS[index] * float(g.norm(spread))) for g in self.task.held}
+                incumbent = min(found.values(), key=lambda candidate: candidate.score, default=None)
+                found[index] = self._try({"error_limits": limits, **options} if index else options, incumbent)
+            return found[index].score if index in found else math.inf
+
+        best = min((3, 0), key=at)
+        if best and not (found[best].score >= _FAILED and at(best) == at(0)):
+            for step in (-1, 1):
+                while at(best + step) < at(best):
+                    best += step
+        return found[best]
+
+    def _try(self, options: Options, incumbent: Candidate | None = None) -> Candidate:
+        """A trial, which is cut short once it cannot beat the incumbent."""
+        if (key := repr(sorted(options.items()))) not in self.tried:
+            most = longest(self.task)
+            if incumbent is not None and incumbent.score < _FAILED:
+                most = min(most, int(1.5 * incumbent.flights.settling.max()) + 2 * window(self.task))
+            flights = trial(self._ready(options), self.task, _SEARCH_STARTS, most=most)
+            self.tried[key] = Candidate(options, flights, _score(flights))
+            self.say(_progress(len(self.tried), options, flights))
+        return self.tried[key]
+
+    def _ready(self, options: Options) -> Controller:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", KoopnetWarning)  # the chosen controller warns for itself
+            return self.accelerate(self.build(options))
+
+    def _is_timely(self, options: Options) -> bool:
+        """Whether a step in Python leaves a third of the period to spare."""
+        return step_time(self.build(options), self.task) < self.task.evidence.model.dt * 2 / 3
+
+    def _confirmed(self, options: Options) -> Tuned:
+        controller = self._ready(options)
+        assessment = Assessment(trial(controller, self.task, STARTS), margins(controller, self.task))
+        faults, seconds = assessment.faults, step_time(controller, self.task)
+        if seconds > controller.dt:
+            faults.append(
+                f"A step takes {1e3 * seconds:.3g} ms, and the period is {1e3 * controller.dt:.3g} ms."
+            )
+        return Tuned(options, assessment, faults)
+
+
+def step_time(controller: Controller, task: Task) -> float:
+    """The median processor time of a step, in seconds, on measurements that stay near the target."""
+    layout, times = task.evidence.model.layout, []
+    where = [layout.labels.index(label) for label in controller.measured_layout.labels]
+    rest, start = task.setpoint.x[0, 0, where], task.starts(1)[0].numpy()[where]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KoopnetWarning)
+        controller.reset()
+        for share in np.linspace(1e-3, 2e-3, 15):
+            begun = time.thread_time()
+            try:
+                controller(rest + share * (start - rest))
+            except SolverError:
+                break
+            times.append(time.thread_time() - begun)
+        controller.reset()
+    return float(np.median(times or [0.0]))
+
+
+def _score(flights: Flights) -> float:
+    """A pass scores by its settling times, its steady error, and how far it strays from the log."""
+    if flight_faults(flights):
+        return _FAILED + 1 + float((~flights.arrived).sum() + flights.lost.sum())
+    task = flights.task
+    held = flights.steady[:, [task.judged.index(group) for group in task.held]]
+    settling = float(flights.settling.mean() + flights.settling.max()) + window(task) / 4
+    excursion = max(1.0, float(flights.excursion.max()) / _USUAL_EXCURSION)
+    return math.log(settling * excursion**2) + float((held.square().mean(0) + 1e-300).log().mean()) / 4
+
+
+def _progress(number: int, options: Options, flights: Flights) -> str:
+    limits = options.get("error_limits")
+    limits = ", ".join(f"{k}={v}" for k, v in limits.items()) if isinstance(limits, Mapping) else limits
+    outcome = f"{int(flights.arrived.sum())} of {len(flights.arrived)} arrive"
+    if flights.arrived.all():
+        outcome += f" within {float(flights.settling.max()) * flights.task.evidence.model.dt:.3g} s"
+    return f"  trial {number}, horizon {options['horizon']}, error limits {limits or 'none'}: {outcome}"

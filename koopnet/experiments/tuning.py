@@ -1,0 +1,196 @@
+"""What `koopnet control --tune` and `koopnet check` do."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+
+from koopnet._files import PathLike, write_atomically
+from koopnet.checkpoint import load
+from koopnet.codegen import Untraceable
+from koopnet.control import Controller, PoseController
+from koopnet.control.laws.model_based import ModelController
+from koopnet.control.objectives.named import Named, input_bounds, named_state
+from koopnet.control.tuning.assessment import STARTS, Assessment, margins, trial
+from koopnet.control.tuning.evidence import Evidence
+from koopnet.control.tuning.task import POSE_KINDS, Task, default_track, groups
+from koopnet.control.tuning.trials import window
+from koopnet.control.tuning.tuner import Tuner, step_time
+from koopnet.deployment import native
+from koopnet.errors import ArgumentError, KoopnetError, OutputError, warn
+from koopnet.experiments.components import build
+from koopnet.experiments.control import build_controller, default_kind, default_limits, open_model
+from koopnet.models import Model
+from koopnet.report import checks
+from koopnet.report.figures import png
+
+Say = Callable[[str], None]
+
+
+def tune_controller(
+    checkpoint: PathLike, kind: str | None, options: Mapping[str, Any], tolerance: Named, say: Say
+) -> tuple[Controller, dict[str, Any]]:
+    """A controller that passes `check_controller`, and all the options that it was built with.
+
+    Raises:
+        KoopnetError: None passes.
+    """
+    loaded, model = open_model(checkpoint)
+    if isinstance(loaded, PoseController) and "target" in options:
+        raise ArgumentError(
+            "A pose controller is tuned at the identity. Leave --target out, and assign it later."
+        )
+    if kind is None:  # a model that is linear in the state itself loses nothing by being lifted once
+        lifted, layout = model.lifted(), model.state_layout
+        plain = lifted and len(lifted.names) <= layout.size + 1 and not (layout.rotations or layout.angles)
+        kind = default_kind(model, options) if plain else "mpc"
+    given = {**default_limits(model, options, say), **options}
+
+    def make(settings: Mapping[str, Any]) -> ModelController:
+        return build({"type": kind, **settings}, ModelController, kind, model=model)
+
+    asked, evidence = make(given), _evidence(model, say)
+    if evidence.excitation is not None and evidence.excitation.undetermined.any():
+        raise KoopnetError(f"No controller was tuned. {evidence.excitation.complaint()}")
+    names = _judged(asked) if "weights" in given else given.get("track") or default_track(model.layout)
+    task = _task(asked, evidence, names, tolerance)
+    judged = [group.name for group in task.judged]
+    say(f"Tuning for {', '.join(judged)}, on the plants that the log leaves plausible.")
+    tuned = Tuner(task, make, _accelerator(say), given, say).run()
+    say(checks.summary(tuned.assessment))
+    if tuned.faults:
+        raise KoopnetError(
+            f"No controller passed, so none was saved. Of the best: {' '.join(tuned.faults)} Check the "
+            "target, the limits and --track, try the log's best model, or record more data near it."
+        )
+    controller = build_controller(loaded, model, kind, tuned.options)
+    inner = _inner(controller)
+    controller.info["tuned"] = {"judged": judged, "tolerance": tolerance}
+    seconds = step_time(inner, task)
+    say(
+        f"Verdict: pass. In Python a step takes {1e3 * seconds:.2g} ms of the {1e3 * model.dt:.3g} ms period."
+    )
+    if seconds > model.dt:
+        warn(
+            "In Python a step takes longer than the period. Fly it through koopnet.native, or export it to C."
+        )
+    return controller, {"type": kind, **tuned.options}
+
+
+class CheckSettings(NamedTuple):
+    """The flags of `koopnet check`. None is for the default."""
+
+    model: PathLike | None
+    track: Sequence[str] | None
+    target: Named
+    tolerance: Named
+    starts: int | None
+    duration: float | None
+
+
+def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLike, say: Say) -> None:
+    """Fly a saved controller on the plausible plants of its own model, or of another.
+
+    Raises:
+        KoopnetError: It does not pass.
+    """
+    source, track, target, tolerance, starts, duration = settings
+    loaded, starts = load(checkpoint), starts or STARTS
+    if not isinstance(loaded, Controller):
+        raise ArgumentError(
+            f"{checkpoint} holds a {type(loaded).__name__}. Build a controller with `koopnet control`."
+        )
+    controller = _inner(loaded) if source is None else loaded
+    if source is None and not any(isinstance(module, Model) for module in controller.modules()):
+        raise ArgumentError(f"{checkpoint} holds no model to fly on. Name one of the plant with --model.")
+    model = open_model(source)[1] if source else next(m for m in controller.modules() if isinstance(m, Model))
+    ours, theirs = controller.signature, model.signature
+    same = (ours.layout.size, len(ours.inputs)) == (
+        theirs.layout.size,
+        len(theirs.inputs) - len(theirs.disturbances),
+    )
+    if not same or ours.layout.labels != theirs.layout.labels or abs(ours.dt / theirs.dt - 1) > 1e-6:
+        raise ArgumentError(f"The controller is for {ours}, but the model has {theirs}.")
+    if target is not None and hasattr(controller, "target"):
+        controller.target = target
+    tuned = loaded.info.get("tuned", {})
+    names = track or tuned.get("judged") or _judged(controller)
+    task = _task(
+        controller,
+        _evidence(model, say),
+        names,
+        tuned.get("tolerance") if tolerance is None else tolerance,
+        target,
+    )
+    steps = None if duration is None else round(duration / model.dt)
+    if steps is not None and steps < window(task):
+        raise ArgumentError(
+            f"--duration must be at least {window(task) * model.dt:.3g} s, to take a steady error."
+        )
+    controller = _accelerator(say)(controller)
+    assessment = Assessment(trial(controller, task, starts, steps or 0, steps), margins(controller, task))
+    seconds = assessment.flights.errors.shape[1] * model.dt
+    say(f"{starts} flights of {seconds:.3g} s, on the plants that the log leaves plausible:")
+    say(checks.summary(assessment))
+    try:
+        write_atomically(plot, png(checks.figure(assessment)))
+        say(f"The flights are plotted in {plot}.")
+    except (OSError, OutputError) as failure:
+        warn(f"The plot was not written. {failure} Name another file with --out.")
+    say(f"Verdict: {'fail' if assessment.faults else 'pass'}.")
+    if assessment.faults:
+        raise KoopnetError(f"{checkpoint} is not fit to fly. {' '.join(assessment.faults)}")
+
+
+def _inner(controller: Controller) -> Controller:
+    """The controller that commands the model's own inputs."""
+    return controller.controller if isinstance(controller, PoseController) else controller
+
+
+def _evidence(model: Model, say: Say) -> Evidence:
+    evidence = Evidence.of(model)
+    if evidence.excitation is None:
+        say(
+            "The model was not saved by `koopnet fit`, so the plausible plants are the model itself with "
+            "errors of gain and delay, from starts in its training range. Its own errors are not tested."
+        )
+    elif evidence.excitation.weak.any() and not evidence.excitation.undetermined.any():
+        warn(
+            f"{evidence.excitation.complaint()} Meanwhile, fits to the two halves of the log agree on the "
+            "response, so the trials go ahead, with larger gain errors in those directions."
+        )
+    return evidence
+
+
+def _judged(controller: Controller) -> list[str]:
+    """What a controller tracks; or the positions, attitudes and angles that it weights; or any part."""
+    if not isinstance(controller, ModelController):
+        return default_track(controller.layout)
+    weighted = [group for group in groups(controller.layout) if controller.objective.weighs(group.name)]
+    track = [controller.track] if isinstance(controller.track, str) else list(controller.track or ())
+    return track or [g.name for g in weighted if g.kind in POSE_KINDS] or [group.name for group in weighted]
+
+
+def _task(
+    controller: Controller, evidence: Evidence, names: Sequence[str], tolerance: Named, target: Named = None
+) -> Task:
+    target = getattr(controller, "target", {} if target is None else target)
+    state = named_state(controller.layout, target, "target")
+    limits = torch.stack(input_bounds(controller.signature, getattr(controller, "input_limits", None)))
+    return Task.build(evidence, names, state * controller.layout.signs(state), limits, tolerance)
+
+
+def _accelerator(say: Say) -> Callable[[Controller], Controller]:
+    """Compiles controllers until one cannot be, and says once that trials then run in Python."""
+    failed: list[Exception] = []
+
+    def accelerate(controller: Controller) -> Controller:
+        if not failed:
+            try:
+                return native(controller)
+            except (KoopnetError, Untraceable) as failure:
+                failed.append(failure)
+                say(f"The trials run in Python, which is slower than C. {failure}")
+        return controller
+
+    return accelerate
