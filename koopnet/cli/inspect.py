@@ -40,13 +40,13 @@ def execute(arguments: argparse.Namespace) -> None:
     from koopnet.data import LogSettings
     from koopnet.data.logs.suggestions import suggest
     from koopnet.data.logs.survey import survey
-    from koopnet.report.log_survey import log_figure, survey_lines
+    from koopnet.report.log_survey import excitation_lines, log_figure, survey_lines
 
     given = log_options(arguments)
     surveys = survey(arguments.logs, LogSettings(**given))
     print(*survey_lines(surveys), "", sep="\n")
     options, log, start, notes = suggest(arguments.logs, surveys, given)
-    print(*notes, *([log.report] if log else []), sep="\n")
+    print(*notes, *([log.report, *excitation_lines(log)] if log else []), sep="\n")
     if log and not arguments.no_plot:
         _draw(plot, log_figure(log, start))
     words = ["koopnet", "fit", *arguments.logs]

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from koopnet.control.tuning.excitation import Excitation
 from koopnet.data import Log
 from koopnet.data.logs.survey import ColumnSurvey, TableSurvey
 from koopnet.report.figures import grid, plain
@@ -50,6 +51,15 @@ def _range(column: ColumnSurvey) -> str:
     span = f"{known.min():.6g} to {known.max():.6g}" if np.ptp(known) else f"always {known[0]:.6g}"
     missing = f", {len(values) - len(known):,} missing" * (len(known) < len(values))
     return f"{span} {column.unit}".strip() + missing
+
+
+def excitation_lines(log: Log) -> list[str]:
+    """How well the inputs that a controller would choose are excited, if there are any."""
+    signature = log.trajectories.signature
+    if len(signature.inputs) == len(signature.disturbances):
+        return []
+    excitation = Excitation.of(log.trajectories)
+    return [excitation.summary(), excitation.complaint()] if excitation.weak.any() else [excitation.summary()]
 
 
 def log_figure(log: Log, start: float) -> Figure:

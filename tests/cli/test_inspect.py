@@ -24,7 +24,14 @@ def test_inspect_lists_the_log_and_suggests_flags_that_read_it(tmp_path, spin, c
     spin.drop(range(100, 120)).to_csv("my log.csv", index=False)
     assert main(["inspect", "my log.csv"]) == 0
     out = capsys.readouterr().out
-    for fact in ("280 rows", "which has no unit", "1 gaps", "always 0.3", "0.01 s apart, in 2 episodes"):
+    for fact in (
+        "280 rows",
+        "which has no unit",
+        "1 gaps",
+        "always 0.3",
+        "Excitation",
+        "0.01 s apart, in 2 episodes",
+    ):
         assert fact in out
     flags = "--quaternion qw,qx,qy,qz --rate wx,wy,wz --input torque --units time=us"
     assert shlex.split(out.splitlines()[-1]) == ["koopnet", "fit", "my log.csv", *flags.split()]

@@ -85,7 +85,7 @@ class _Opener:
         except OSError as failure:
             raise DataError(f"Cannot read {name}: {failure.strerror}.") from None
         except DataError as failure:
-            if given or not may_be_no_log(name):
+            if given or not has_generic_suffix(name):
                 raise
             self.failures.append(failure)
             return []
@@ -112,7 +112,7 @@ class _Opener:
         return sorted(found, key=lambda pair: pair[1])
 
 
-def may_be_no_log(path: Path) -> bool:
+def has_generic_suffix(path: Path) -> bool:
     """Whether a file's name is one that other files, such as notes, have as often as logs do."""
     return path.suffix.lower() in (".txt", ".log", ".xml", ".a", ".bin", ".xlsx", ".xlsm", *archives.SUFFIXES)
 

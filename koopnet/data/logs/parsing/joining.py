@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from koopnet.data.logs.formats.files import may_be_no_log
+from koopnet.data.logs.formats.files import has_generic_suffix
 from koopnet.data.logs.formats.table import Table
 from koopnet.data.logs.limits import check_limit
 from koopnet.data.logs.parsing.columns import WantedColumn, flag, missing_column_error, name_key
@@ -31,7 +31,9 @@ def join_recordings(tables: Sequence[Table], settings: LogSettings, report: Repo
     used = {table.path for table in tables if found[table]}
     joins = any(0 < len(columns) < len(wanted) for columns in found.values())
     for table in (table for table in tables if table.path not in used):
-        if (table.given and not joins) or (table.hint and (table.given or not may_be_no_log(table.path))):
+        if (table.given and not joins) or (
+            table.hint and (table.given or not has_generic_suffix(table.path))
+        ):
             raise missing_column_error(wanted[0], [table])
         report.add(_name(table, root), "Passed over what has none of the named columns")
     found = {table: columns for table, columns in found.items() if columns}
