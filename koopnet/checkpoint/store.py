@@ -18,6 +18,7 @@ from koopnet._registry import suggestion
 from koopnet.checkpoint import limits
 from koopnet.checkpoint.recipes import decode, encode
 from koopnet.errors import CheckpointError, KoopnetError
+from koopnet.models import facts
 
 FORMAT_VERSION = 1
 _STATE = "state."
@@ -36,7 +37,9 @@ def save(module: nn.Module, path: PathLike) -> None:
             name: encode(part.info, tensors) for name, part in module.named_modules() if _has_info(part)
         },
     }
-    tensors |= {_STATE + name: value for name, value in module.state_dict().items()}
+    tensors |= {
+        _STATE + name: value for name, value in module.state_dict().items() if not name.endswith(facts.KEY)
+    }
     tensors = {
         name: value.detach().cpu().clone(memory_format=torch.contiguous_format)
         for name, value in tensors.items()

@@ -20,6 +20,7 @@ from koopnet.data import History, Trajectories, Windows
 from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models.delay_line import DelayLine
+from koopnet.models.facts import CARRIED, KEY, packed, unpacked
 from koopnet.models.intervals import Interval, half_widths
 from koopnet.models.ranges import extend_box, outside_box
 
@@ -267,6 +268,7 @@ class Model(nn.Module):
         return states
 
     def _windows(self, x0: Tensor, u: Tensor, history: tuple[Array, Array] | None, kind: Kind) -> Windows:
+        self.require_fitted()
         batch, labels, inputs = x0.shape[:-1], self.layout.labels, self.signature.inputs
         past_x, past_u = x0.unsqueeze(-2)[..., :0, :], u[..., :0, :]
         if history is not None:
@@ -340,6 +342,17 @@ class Model(nn.Module):
                 theirs.dt / ours.dt - 1
             ) > 1e-6:
                 raise DataError(f"The model is for {ours}, but the data has {theirs}.")
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + KEY] = packed(self.mode, self.info)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        if (data := state_dict.pop(prefix + KEY, None)) is not None:  # older ones, and checkpoints, lack it
+            mode, info = unpacked(data)
+            self.mode = mode if mode in self.modes else self.mode
+            self.info = {key: value for key, value in self.info.items() if key not in CARRIED} | info
+        super()._load_from_state_dict(state_dict, prefix, *others)
 
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:

@@ -55,7 +55,7 @@ def test_short_episodes_are_skipped_and_counted_and_no_pair_spans_two():
 def test_each_tap_lags_a_ramp_by_its_age():
     lags, ramp = [1, 2, 4, 8], np.arange(200.0)[:, None]
     model = DelayModel(LTIModel(with_delays(SIGNATURE, lags)))
-    x, _ = model.memory.over(Trajectories(SIGNATURE, [ramp], [2 * ramp[:-1]]))[0]
+    x, _ = model.line.over(Trajectories(SIGNATURE, [ramp], [2 * ramp[:-1]]))[0]
     np.testing.assert_allclose(x[-1, 1:], np.outer(199 - np.array(lags), [1, 2]).ravel())
 
 

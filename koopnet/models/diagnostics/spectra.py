@@ -10,7 +10,7 @@ from koopnet._arrays import Array, Kind, check_last_axis
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.models.base import Model
-from koopnet.models.families.delays import inner, inner_data
+from koopnet.models.families.delays import DelayModel
 from koopnet.models.fitting.transitions import transitions
 
 
@@ -71,7 +71,9 @@ def spectrum(model: Model, data: Trajectories) -> Spectrum:
             f"spectrum needs a KoopmanModel, an LTIModel or another linear or bilinear model; got "
             f"{type(model).__name__}. `koopnet fit` saves one as edmd.safetensors or lifted.safetensors."
         )
-    model, data = inner(model), inner_data(model, data)
+    model.check_data(data)
+    if isinstance(model, DelayModel):
+        model, data = model.model, model.line.over(data)
     eigenvalues, transposed = torch.linalg.eig(lifted.A.double().T)
     left, count = transposed.T, 0
     size, miss, terms = left.real.new_zeros(3, len(left))

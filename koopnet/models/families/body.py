@@ -28,7 +28,7 @@ class BodyFrame:
     increment. For a position or an attitude it is what the trapezoidal rule on its velocity misses.
 
     Args:
-        memory: The state and its delays.
+        line: The state and its delays.
         symmetric: Leave out of the signals the position, and the heading about the reference frame's z axis.
 
     Attributes:
@@ -39,9 +39,9 @@ class BodyFrame:
         kinds: The kind of the part that each entry of a change belongs to.
     """
 
-    def __init__(self, memory: DelayLine, symmetric: bool) -> None:
-        self.memory, self.symmetric, self.dt = memory, symmetric, memory.plant.dt
-        layout = self.layout = memory.plant.layout
+    def __init__(self, line: DelayLine, symmetric: bool) -> None:
+        self.line, self.symmetric, self.dt = line, symmetric, line.plant.dt
+        layout = self.layout = line.plant.layout
         kinds = [part.kind for part in layout.parts if part.kind not in ("vector", "angle")]
         if len(set(kinds)) < len(kinds) or "dual_quaternion" in kinds:
             raise ArgumentError(
@@ -72,8 +72,8 @@ class BodyFrame:
         self.size = len(self.kinds)
         self.unread = (position.name,) if position and symmetric else ()
         self._read = [part for part in layout.parts if part.name not in self.unread]
-        now = [label for part in self._read for label in self._labels(part)] + list(memory.plant.inputs)
-        before = memory.signature.layout.labels[layout.size :]
+        now = [label for part in self._read for label in self._labels(part)] + list(line.plant.inputs)
+        before = line.signature.layout.labels[layout.size :]
         self.signals = StateLayout(
             [
                 Part(name, "vector", labels)
@@ -94,12 +94,12 @@ class BodyFrame:
 
     def view(self, x: Tensor, u: Tensor) -> View:
         """States, with their delays, and inputs, taken apart once for the other methods."""
-        parts, memory = self.layout.parts, self.memory
-        *own, _ = x.split([*(part.size for part in parts), len(memory.lags) * memory.size], -1)
+        parts, line = self.layout.parts, self.line
+        *own, _ = x.split([*(part.size for part in parts), len(line.lags) * line.size], -1)
         values = dict(zip(self.layout.slices, own, strict=True))
         frame = quaternion.to_matrix(values[self._attitude.name]) if self._attitude else x[..., :0]
-        remembered = torch.cat([*(values[part.name] for part in memory.parts), u], -1)
-        return View(values, u, frame, remembered, memory.taps(x))
+        remembered = torch.cat([*(values[part.name] for part in line.parts), u], -1)
+        return View(values, u, frame, remembered, line.taps(x))
 
     def observe(self, now: View) -> Tensor:
         """The signals now, and then how each tap differs from its signal now."""
@@ -113,9 +113,9 @@ class BodyFrame:
                 value = now.values[part.name]
                 pieces.append(_to_body(now.frame, value) if self._turned_signal(part) else value)
         pieces.append(now.u if pieces or now.u.shape[-1] else now.u.new_zeros(*now.u.shape[:-1], 1))
-        if self.memory.lags:
+        if self.line.lags:
             changes = now.taps - now.remembered.unsqueeze(-2)
-            pieces.append(self.memory.rotated(changes, now.frame, self._turned).flatten(-2))
+            pieces.append(self.line.rotated(changes, now.frame, self._turned).flatten(-2))
         return torch.cat(pieces, -1)
 
     def moved(self, now: View, change: Tensor) -> Tensor:
@@ -135,7 +135,7 @@ class BodyFrame:
         if self._position:
             new[self._position.name] = new[self._position.name] + self._travel(old, new)
         x = torch.cat([new[name] for name in old], -1)
-        return self.memory.joined(x, self.memory.shifted(now.taps, now.remembered)) if self.memory.lags else x
+        return self.line.joined(x, self.line.shifted(now.taps, now.remembered)) if self.line.lags else x
 
     def change(self, x: Tensor, following: Tensor, frame: Tensor) -> Tensor:
         """The change that has `moved` x to `following`."""

@@ -40,9 +40,9 @@ class DelayModel(Model):
             raise ArgumentError(
                 "A DelayModel takes a model that was built on with_delays(signature, delays)."
             )
-        memory = DelayLine(model.signature)
-        super().__init__(memory.plant)
-        self.model, self.memory, self.delays, self.modes = model, memory, memory.reach, model.modes
+        line = DelayLine(model.signature)
+        super().__init__(line.plant)
+        self.model, self.line, self.delays, self.modes = model, line, line.reach, model.modes
         self.mode, self.baseline, self.names = model.resolve_mode(mode), model.baseline, model.names
         self._attitude = next(iter(self.layout.of_kind("quaternion")), None)
         self._turned = [
@@ -52,14 +52,14 @@ class DelayModel(Model):
         ]
         free = [
             part.kind in ("rate", "vector") or part.frame == "body" or part.name in self._turned
-            for part in memory.parts
+            for part in line.parts
             for _ in part.labels
         ]
         self._free = [i for i, chosen in enumerate(free + [True] * len(self.signature.inputs)) if chosen]
-        shape = (len(memory.lags), memory.size)
-        clues = len(self._free) + 3 * bool(self._turned)
-        self.standardise = Standardise(clues)
-        self.guess = nn.Parameter(torch.zeros(*shape, clues + 1, dtype=torch.float64))
+        shape = (len(line.lags), line.size)
+        predictors = len(self._free) + 3 * bool(self._turned)
+        self.standardise = Standardise(predictors)
+        self.guess = nn.Parameter(torch.zeros(*shape, predictors + 1, dtype=torch.float64))
         self.register_buffer("guess_scale", torch.zeros(shape, dtype=torch.float64))
 
     @property
@@ -79,17 +79,17 @@ class DelayModel(Model):
             torch.cat([past, now.unsqueeze(-2)], -2).take_along_dim(first, -2).squeeze(-2)
             for past, now in zip(history, (x, u), strict=True)
         )
-        return self.memory.recalled(self.guessed_taps(*oldest), history).flatten(-2)
+        return self.line.recalled(self.guessed_taps(*oldest), history).flatten(-2)
 
     def next_memory(self, memory: Tensor, x: Tensor, u: Tensor) -> Tensor:
         taps = memory.unflatten(-1, self.guess_scale.shape)
-        return self.memory.updated(taps, x, u).flatten(-2)
+        return self.line.updated(taps, x, u).flatten(-2)
 
     def state(self, x: Tensor, memory: Tensor) -> Tensor:
-        return self.memory.joined(x, self.memory.unwrapped(memory.unflatten(-1, self.guess_scale.shape), x))
+        return self.line.joined(x, self.line.unwrapped(memory.unflatten(-1, self.guess_scale.shape), x))
 
     def steady_state(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.memory.settled(x, u)
+        return self.line.settled(x, u)
 
     def transition(self, s: Tensor, u: Tensor) -> Tensor:
         return self.model.transition(s, u)
@@ -109,8 +109,8 @@ class DelayModel(Model):
     def fit(self, train: Trajectories, validation: Trajectories | None = None, **options: Any) -> Self:
         """Fit the inner model, whose `fit` gets the options. Episodes too short for the lags are counted."""
         self.check_data(train, validation)
-        data = self.memory.over(train)
-        self.model.fit(data, None if validation is None else self.memory.over(validation), **options)
+        data = self.line.over(train)
+        self.model.fit(data, None if validation is None else self.line.over(validation), **options)
         self._fit_guess(data)
         self.info = {"fit": {**self.model.info.get("fit", {}), "episodes_too_short": len(train) - len(data)}}
         self.note_range(train.x, train.u[train.starts(1)])
@@ -123,14 +123,14 @@ class DelayModel(Model):
     @torch.no_grad()
     def _fit_guess(self, data: Trajectories) -> None:
         x, u = (values[data.starts(1)].to(self._like) for values in (data.x, data.u))
-        signals, frame = self.memory.signals(x, u), self._frame(x)
-        seen = self._seen(frame, signals)
+        signals, frame = self.line.signals(x, u), self._frame(x)
+        seen = self._predictors(frame, signals)
         self.standardise.calibrate(seen)
-        changes = self.memory.rotated(self.memory.taps(x) - signals.unsqueeze(-2), frame, self._turned)
+        changes = self.line.rotated(self.line.taps(x) - signals.unsqueeze(-2), frame, self._turned)
         self.guess_scale[:, self._free] = changes[..., self._free].square().mean(0).sqrt()
         problem = LeastSquares(self.guess.shape[-1], self.guess_scale.numel())
         problem.add(
-            self._clues(seen),
+            self._regressors(seen),
             (changes / torch.where(self.guess_scale > 0, self.guess_scale, 1.0)).flatten(1),
         )
         self.guess.copy_(problem.solve(_RIDGE).view_as(self.guess))
@@ -141,20 +141,20 @@ class DelayModel(Model):
             return x[..., :0, None]
         return quaternion.to_matrix(x[..., self.layout.slices[self._attitude.name]])
 
-    def _seen(self, frame: Tensor, signals: Tensor) -> Tensor:
+    def _predictors(self, frame: Tensor, signals: Tensor) -> Tensor:
         """The signals that a guess may read, and the tilt, which tells how the velocity was changing."""
-        seen = self.memory.rotated(signals.unsqueeze(-2), frame, self._turned)[..., 0, self._free]
+        seen = self.line.rotated(signals.unsqueeze(-2), frame, self._turned)[..., 0, self._free]
         return torch.cat([seen, frame[..., 2, :]], -1) if self._turned else seen
 
-    def _clues(self, seen: Tensor) -> Tensor:
+    def _regressors(self, seen: Tensor) -> Tensor:
         return nn.functional.pad(self.standardise(seen), (0, 1), value=1.0)
 
     def guessed_taps(self, x: Tensor, u: Tensor) -> Tensor:
         """The likeliest taps (..., lags, size), given nothing but a state and its input."""
-        signals, frame = self.memory.signals(x, u), self._frame(x)
-        change = self._clues(self._seen(frame, signals)) @ self.guess.flatten(0, 1).T
+        signals, frame = self.line.signals(x, u), self._frame(x)
+        change = self._regressors(self._predictors(frame, signals)) @ self.guess.flatten(0, 1).T
         change = self.guess_scale * change.unflatten(-1, self.guess_scale.shape)
-        return signals.unsqueeze(-2) + self.memory.rotated(change, frame.mT, self._turned)
+        return signals.unsqueeze(-2) + self.line.rotated(change, frame.mT, self._turned)
 
     def _rollout(self, s: Tensor, u: Tensor, mode: str | None) -> Tensor:
         return self.model(s, u, self.resolve_mode(mode))
@@ -162,16 +162,5 @@ class DelayModel(Model):
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:
         self.check_data(train)
-        with self.model.conditioned(self.memory.over(train)):
+        with self.model.conditioned(self.line.over(train)):
             yield
-
-
-def inner(model: Model) -> Model:
-    """The model inside a `DelayModel`, and any other as it is."""
-    return model.model if isinstance(model, DelayModel) else model
-
-
-def inner_data(model: Model, data: Trajectories) -> Trajectories:
-    """The model's data as `inner(model)` takes it."""
-    model.check_data(data)
-    return model.memory.over(data) if isinstance(model, DelayModel) else data

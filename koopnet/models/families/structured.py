@@ -1,7 +1,7 @@
 """A Koopman model for logs: lifted at every step, with the layout's kinematics and symmetries built in."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Self
 
 import torch
@@ -47,11 +47,10 @@ class StructuredModel(Model):
         fourier: The number of random Fourier features.
         encoder: The number of learned observables. Their weights are zero until training.
         symmetric: Make it the same at every position, and at every heading about the reference z axis.
-        anchored: Guard a flying body's model against the habits of its training flights. Position and
-            velocity get a quadratic law of few terms, since many would learn couplings that
-            belong to those paths. Training moves only the rate and the plain states, since it would bend
-            that law to hide errors of attitude. Half of each batch trains without the encoder, so that
-            the rest is a good model where the encoder has seen nothing.
+        anchored: Reduce overfitting to a flying body's training trajectories. The translational dynamics are
+            fitted by sparse quadratic regression and then frozen, since training would bend them to hide
+            errors of attitude. Half of each batch trains without the encoder, so that the remaining terms
+            are a good model where the encoder has seen no data.
 
     Attributes:
         names: One name per component of z, the learned ones aside.
@@ -76,26 +75,26 @@ class StructuredModel(Model):
         check_count(degree, "degree")
         check_count(fourier, "fourier", least=0)
         check_count(encoder, "encoder", least=0)
-        self.motion = BodyFrame(DelayLine(signature), symmetric)
-        signals, self.invariant_to = self.motion.signals, self.motion.unread
+        self.body = BodyFrame(DelayLine(signature), symmetric)
+        signals, self.invariant_to = self.body.signals, self.body.unread
         fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
         fixed += [RandomFourier(signals, fourier)] if fourier else []
         self.names = ("1", *signals.labels, *(name for each in fixed for name in each.names))
         check_size(len(self.names))
         self.standardise, self.fixed = Standardise(signals.size), nn.ModuleList(fixed)
         self.encoder = Encoder(signals, encoder, [encoder], activation="silu") if encoder else None
-        self.K = nn.Parameter(torch.zeros(self.motion.size, len(self.names), dtype=torch.float64))
-        self.K_learned = nn.Parameter(self.K.new_zeros(self.motion.size, encoder))
+        self.K = nn.Parameter(torch.zeros(self.body.size, len(self.names), dtype=torch.float64))
+        self.K_learned = nn.Parameter(self.K.new_zeros(self.body.size, encoder))
         everything = self.K.new_tensor([[-torch.inf], [torch.inf]])
         self.register_buffer("bounds", everything.repeat(1, signals.size))
         self.register_buffer("linear_bounds", self.bounds.clone())
         self.register_buffer("input_bounds", everything.repeat(1, len(signature.inputs)))
-        self.register_buffer("error_scale", self.K.new_ones(self.motion.size))
-        self.anchored, self._halving, self._now = anchored, False, signals.slices["now"].stop
+        self.register_buffer("error_scale", self.K.new_ones(self.body.size))
+        self.anchored, self._now = anchored, signals.slices["now"].stop
         self._paired = self._now if anchored and self._now <= _MOST_PAIRED else 0
-        self.register_buffer("pairs", self.K.new_zeros(self.motion.size, self._paired, self._paired))
+        self.register_buffer("pairs", self.K.new_zeros(self.body.size, self._paired, self._paired))
         self._free = torch.tensor(
-            [not anchored or kind not in ("position", "velocity", "quaternion") for kind in self.motion.kinds]
+            [not anchored or kind not in ("position", "velocity", "quaternion") for kind in self.body.kinds]
         )
         if not self._free.any():
             raise ArgumentError(
@@ -104,7 +103,7 @@ class StructuredModel(Model):
 
     def _lift(self, now: View) -> tuple[Tensor, Tensor]:
         """z without its learned part, and the saturated signals."""
-        signals = self.standardise(self.motion.observe(now)).clamp(*self.linear_bounds)
+        signals = self.standardise(self.body.observe(now)).clamp(*self.linear_bounds)
         saturated = signals.clamp(*self.bounds)
         constant = torch.ones_like(signals[..., :1])
         return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
@@ -117,17 +116,14 @@ class StructuredModel(Model):
         return not self.K.any()
 
     def advance(self, x: Tensor, u: Tensor) -> Tensor:
-        now = self.motion.view(x, u.clamp(*self.input_bounds))
+        now = self.body.view(x, u.clamp(*self.input_bounds))
         z, saturated = self._lift(now)
         change = z @ self.K.T
         if self._paired:
             change = change + self._products(saturated) @ self.pairs.flatten(1).T
         if self.encoder is not None:
-            learned = (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
-            if self._halving and torch.is_grad_enabled() and learned.ndim == 2:
-                learned = learned * (torch.arange(len(learned), device=learned.device) % 2)[:, None]
-            change = change + learned
-        return self.motion.moved(now, change)
+            change = change + (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
+        return self.body.moved(now, change)
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
         return self.advance(x, u)  # which is on the manifold, and the same for q and -q
@@ -165,15 +161,15 @@ class StructuredModel(Model):
         The fit is to means over whole windows, in which a term counts for what it adds to a forecast.
         """
         kinds = ("position", "velocity") if self.anchored else ()
-        rows = self.K.new_tensor([kind in kinds for kind in self.motion.kinds]).nonzero()[:, 0]
+        rows = self.K.new_tensor([kind in kinds for kind in self.body.kinds]).nonzero()[:, 0]
         law, linear = self.K.new_zeros(len(rows), len(self.names)), 1 + self._now
         if len(rows):
             windows, means = scoring_windows(train, horizon, most=_WINDOWS), []
             for x, u in zip(*(each.to(self._like).split(64) for each in windows[:2]), strict=True):
-                now = self.motion.view(x[:, :-1], u)
+                now = self.body.view(x[:, :-1], u)
                 z, saturated = self._lift(now)
                 terms = torch.cat([z[..., :linear], self._products(saturated)], -1)
-                change = self.motion.change(x[:, :-1], x[:, 1:], now.frame)
+                change = self.body.change(x[:, :-1], x[:, 1:], now.frame)
                 means.append((terms.mean(1), change[..., rows].mean(1)))
             columns = (torch.cat(pieces).cpu().double().numpy() for pieces in zip(*means, strict=True))
             weights = torch.from_numpy(few_terms(*columns)).to(law)
@@ -183,25 +179,31 @@ class StructuredModel(Model):
     def _calibrate(self, train: Trajectories) -> None:
         x, u = (values[train.starts(1)].to(self._like) for values in (train.x, train.u))
         self.note_range(x, u)
-        signals = self.motion.observe(self.motion.view(x, u))
+        signals = self.body.observe(self.body.view(x, u))
         self.standardise.calibrate(signals)
         self.bounds.copy_(widened(self.standardise(signals), _MARGIN))
         self.linear_bounds.copy_(widened(self.standardise(signals), _LINEAR_MARGIN))
         self.input_bounds.copy_(widened(u, _LINEAR_MARGIN))
 
     def _least_squares(self, train: Trajectories) -> LeastSquares:
-        problem = LeastSquares(len(self.names), self.motion.size)
+        problem = LeastSquares(len(self.names), self.body.size)
         for x, u, following in transitions(train, lambda x: x.to(self._like)):
-            now = self.motion.view(x, u)
-            problem.add(self._lift(now)[0], self.motion.change(x, following, now.frame))
+            now = self.body.view(x, u)
+            problem.add(self._lift(now)[0], self.body.change(x, following, now.frame))
         return problem
 
     @contextmanager
     def conditioned(self, train: Trajectories) -> Iterator[None]:
         self.check_data(train)
-        self._halving = self.anchored
-        try:
-            with whitened(self, self._least_squares(train), free=self._free):
-                yield
-        finally:
-            self._halving = False
+        with ExitStack() as stack:
+            stack.enter_context(whitened(self, self._least_squares(train), free=self._free))
+            if self.anchored and self.encoder is not None:
+                stack.enter_context(self.encoder.register_forward_hook(_drop_every_other_row))
+            yield
+
+
+def _drop_every_other_row(_encoder: nn.Module, _inputs: object, learned: Tensor) -> Tensor:
+    """Dropout of the whole encoder for half of a training batch."""
+    if not torch.is_grad_enabled() or learned.ndim != 2:
+        return learned
+    return learned * (torch.arange(len(learned), device=learned.device) % 2)[:, None]

@@ -32,11 +32,13 @@ class RolloutLoss(nn.Module):
         super().__init__()
         self.layout, self.robust = layout, robust
         plain = {part.name for part in layout.of_kind("vector", "angle")}
-        weights = []
+        values, weights = layout.split(reference), []
         for name, moved in layout.differences(reference[:, 1:], reference[:, :1]).items():
             squares = moved.square().mean((0, 1))
+            size = values[name].square().mean() if name in values else squares.new_ones(())
+            size = torch.where(size > 0, size, 1.0)  # the unit of a part that never moves
             squares = squares if name in plain else squares.mean().expand_as(squares)
-            weights.append(1 / torch.where(squares > 1e-28, squares, 1.0) / len(squares))
+            weights.append(1 / torch.where(squares > 1e-28 * size, squares, size) / len(squares))
         self._sizes = [len(own) for own in weights]
         self.register_buffer("weights", torch.cat(weights) / len(weights))
         if robust:

@@ -10,7 +10,7 @@ from koopnet._arrays import check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.models.base import Model
-from koopnet.models.families.delays import inner, inner_data
+from koopnet.models.families.delays import DelayModel
 from koopnet.models.families.koopman.model import KoopmanModel
 from koopnet.models.fitting.least_squares import LeastSquares
 from koopnet.models.fitting.transitions import transitions
@@ -23,7 +23,7 @@ _NEWTON_STEPS = 60
 
 def require_koopman(model: object, purpose: str) -> KoopmanModel:
     """The square Koopman model that this is, or that it gives delays to."""
-    found = inner(model) if isinstance(model, Model) else model
+    found = model.model if isinstance(model, DelayModel) else model
     if not isinstance(found, KoopmanModel):
         raise ArgumentError(
             f"{purpose} needs a KoopmanModel or an LTIModel; got {type(found).__name__}. `koopnet fit` saves "
@@ -55,7 +55,9 @@ def debias(model: Fitted, train: Trajectories) -> Fitted:
         raise ArgumentError(
             "debias cannot use a sample as an instrument if it is also a delay. Leave one out."
         )
-    _debias(require_koopman(model, "debias"), inner_data(model, train))
+    own = require_koopman(model, "debias")
+    own.check_data(train)
+    _debias(own, train)
     return _changed(model, "debiased", True)
 
 
@@ -91,7 +93,9 @@ def bound_radius(model: Fitted, train: Trajectories, radius: float = 1.0) -> Fit
     check_positive(radius, "radius")
     if model.layout.angles:
         raise ArgumentError("bound_radius would make a step depend on an angle's turns. Use a larger ridge.")
-    _bound(require_koopman(model, "bound_radius"), inner_data(model, train), radius)
+    own = require_koopman(model, "bound_radius")
+    model.check_data(train)
+    _bound(own, model.line.over(train) if isinstance(model, DelayModel) else train, radius)
     return _changed(model, "radius", radius)
 
 
