@@ -15,7 +15,6 @@ from koopnet.geometry import Signature
 from koopnet.models import (
     DelayModel,
     Model,
-    NeuralModel,
     bound_radius,
     debias,
     with_delays,
@@ -58,7 +57,7 @@ class ModelSettings(Settings):
         spec = {"type": self.type, **(self.model_extra or {})}
         model = build(spec, Model, f"models.{name}", signature=signature, layout=signature.layout)
         check_arguments(model.fit, self.fit, f"models.{name}.fit", {"train": None, "validation": None})
-        if isinstance(model, NeuralModel) and self.training is None:
+        if model.form() == "network" and model.baseline and self.training is None:
             raise ConfigError(
                 f"models.{name}.training is missing: an untrained network is only an LTI model."
             )
@@ -118,7 +117,8 @@ def learn(
             try:
                 with folder.training(name, settings.training.epochs) as observer:
                     options: dict[str, Any] = {"resume_file": folder.resume_file(name), "observer": observer}
-                    train(model, training, validation, settings.training, seed=derive(seed, name), **options)
+                    written = settings.training.model_copy(update={"refit": settings.training.refit})
+                    train(model, training, validation, written, seed=derive(seed, name), **options)
             except TrainingError as failure:
                 if strict:
                     folder.save(f"{name}-stopped", model)

@@ -13,7 +13,7 @@ from koopnet.models.families.koopman.refits import bound_radius, debias
 from koopnet.models.families.plant import PlantModel
 from koopnet.models.families.second_order import SecondOrderModel
 from koopnet.models.families.sparse import SparseModel
-from koopnet.models.families.structured import StructuredModel
+from koopnet.models.families.structured import StructuredModel, StructuredNetwork
 from koopnet.models.fitting.scoring import calibrate
 from koopnet.models.latent.deep import DeepKoopmanModel
 from koopnet.models.latent.identification import identify
@@ -34,6 +34,7 @@ __all__ = [
     "SecondOrderModel",
     "SparseModel",
     "StructuredModel",
+    "StructuredNetwork",
     "bound_radius",
     "calibrate",
     "debias",

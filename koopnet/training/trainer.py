@@ -16,7 +16,7 @@ from koopnet._distributed import team
 from koopnet._files import PathLike, write_atomically
 from koopnet.data import Trajectories
 from koopnet.errors import CheckpointError
-from koopnet.models import Model
+from koopnet.models import KoopmanModel, Model
 from koopnet.models.fitting.scoring import choose_mode
 from koopnet.training._strategy import KeepSigterm, placement
 from koopnet.training.modules import BestKeeper, ModelTraining
@@ -43,7 +43,8 @@ def train(
         model: Changed in place, and returned.
         training: The data to train on.
         validation: The data that stops training, and chooses the weights and the default mode.
-        settings: The horizon and the budget.
+        settings: The horizon and the budget. Unless they give `refit`, it is on for a Koopman model with
+            learned observables, if a batch has enough steps to fit its matrices.
         seed: Fixes the batches.
         resume_file: A `.ckpt` file, rewritten after each epoch. If it exists, training goes on from it.
         observer: Called after each epoch.
@@ -52,6 +53,8 @@ def train(
         TrainingError: The loss stopped being finite. The model keeps its best weights.
     """
     settings = settings or TrainingSettings()
+    if "refit" not in settings.model_fields_set and _suits_refit(model, settings):
+        settings = settings.model_copy(update={"refit": True})
     model.check_data(training, validation)
     data = WindowData(training, validation, settings, seed, model.delays)
     with nullcontext() if settings.refit else model.conditioned(training):
@@ -60,6 +63,14 @@ def train(
     model.info["training"] = {"epochs": len(module.history) - 1, "best_epoch": module.best_epoch}
     choose_mode(model, data.validation)
     return model
+
+
+def _suits_refit(model: Model, settings: TrainingSettings) -> bool:
+    return (
+        isinstance(model, KoopmanModel)
+        and any(parameter.requires_grad for parameter in model.observables.parameters())
+        and settings.batch_size * settings.horizon >= 8 * model.K.shape[1]
+    )
 
 
 def optimise(

@@ -31,6 +31,7 @@ _MARGIN = 0.25
 _LINEAR_MARGIN = 3.0
 _WINDOWS = 4096
 _MOST_PAIRED = 24
+_NETWORK_OUTPUTS = 32
 
 
 @register("structured")
@@ -200,6 +201,26 @@ class StructuredModel(Model):
             if self.anchored and self.encoder is not None:
                 stack.enter_context(self.encoder.register_forward_hook(_drop_every_other_row))
             yield
+
+
+@register("structured-nn")
+class StructuredNetwork(StructuredModel):
+    """The network baseline for logs: a linear model plus a feed-forward network, in the body frame.
+
+    It has the kinematics, symmetries and saturation of a `StructuredModel`, so a comparison shows only what
+    the dictionary adds. `fit` sets the linear part; `koopnet.training.train` then trains the network.
+    """
+
+    baseline = True
+
+    def __init__(
+        self, signature: Signature, hidden: Sequence[int] = (128, 128), symmetric: bool = True
+    ) -> None:
+        super().__init__(signature, degree=1, encoder=_NETWORK_OUTPUTS, symmetric=symmetric)
+        self.encoder = Encoder(self.body.signals, _NETWORK_OUTPUTS, hidden, activation="silu")
+
+    def form(self, mode: str | None = None) -> str:  # noqa: ARG002
+        return "network"
 
 
 def _drop_every_other_row(_encoder: nn.Module, _inputs: object, learned: Tensor) -> Tensor:
