@@ -72,10 +72,16 @@ def predictions(scores: Mapping[str, Score], count: int = 3) -> Figure:
     rows = [(g, k) for g, group in enumerate(truth) for k in range(len(group.labels))][:_MOST_ROWS]
     time = first.signature.dt * np.arange(first.true.shape[1])
     figure, axes = grid(len(rows), count, "Predictions on held-out data", (3.6, 1.3), sharex=True)
+    height = figure.get_figheight()
+    figure.set_layout_engine("none")  # with so many panels, an automatic layout takes most of a fit's time
+    figure.subplots_adjust(0.1, 0.85 / height, 0.98, 1 - 0.7 / height, wspace=0.25, hspace=0.2)
+    figure.suptitle(figure.get_suptitle(), y=1 - 0.1 / height)
     predicted = {name: channels(layout, score.predicted[shown]) for name, score in scores.items()}
     for panels, (g, k) in zip(axes, rows, strict=True):
         panels[0].set_ylabel(plain(with_unit(truth[g].labels[k], truth[g].unit)))
         for column, panel in enumerate(panels):
+            panel.locator_params(nbins=4)
+            panel.set_title("", y=1)
             panel.plot(time, _curves(truth[g])[column, :, k], color="black", lw=1.2, label="true")
             low, high = panel.get_ylim()
             for i, (name, groups) in enumerate(predicted.items()):
@@ -84,9 +90,9 @@ def predictions(scores: Mapping[str, Score], count: int = 3) -> Figure:
                 )
                 panel.plot(time, curve, _DASHES[i % 3], color=_colour(i), lw=1.8, label=plain(name))
     for column in range(count):
-        axes[0, column].set_title(f"trajectory {column + 1}", fontsize=10)
+        axes[0, column].set_title(f"trajectory {column + 1}", fontsize=10, y=1)
         axes[-1, column].set_xlabel("time (s)")
-    legend_below(figure, axes[0, 0])
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="lower center", ncols=3, frameon=False)
     return figure
 
 

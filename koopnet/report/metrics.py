@@ -112,5 +112,8 @@ def examples(score: Score, count: int) -> list[int]:
 
 
 def labelled(name: str, model: Model, mode: str) -> str:
-    """A model's name, with the mode if it has more than one."""
-    return f"{name}, {MODE_NAMES[mode]}" if len(model.modes) > 1 else name
+    """A model's name, its mode if it has more than one, and but for a baseline its `form`."""
+    form, shown = model.form(mode), [MODE_NAMES[mode]] * (len(model.modes) > 1)
+    if not model.baseline:
+        shown = [*(words for words in shown if words not in form), form]
+    return ", ".join([name, *shown])

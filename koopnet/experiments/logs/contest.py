@@ -19,6 +19,8 @@ from koopnet.training.settings import OptimiserSettings, TrainingSettings
 _BRIEF = 1 / 4
 _TOKEN = 1 / 32
 _PASSES = 100  # over a small log, at most
+_ROWS_PER_BATCH = 900
+_FEWEST_STEPS = 500  # of rollouts in an epoch
 _MOST_OFFSET = 0.25
 
 
@@ -29,14 +31,18 @@ class LogTraining(OptimiserSettings):
     batches: PositiveInt = 40
     learning_rate: PositiveFloat = 1e-2
 
-    def settings(self, share: float, rows: int, horizon: int, error: float) -> TrainingSettings:
-        """For this share of the epochs, on a log of these many rows, where a linear model leaves this error.
+    def settings(self, share: float, train: Trajectories, horizon: int, error: float) -> TrainingSettings:
+        """For this share of the epochs, on a log where a linear model leaves this error.
 
         The less of a log its inputs explain, the less their exact values are trusted.
         """
+        rows = len(train.x)
+        batches = min(self.batches, math.ceil(_PASSES * rows / (self.epochs * self.batch_size)))
+        if train.signature.layout.rotations:  # whose steps cost three times as much
+            batches = min(batches, math.ceil(max(_FEWEST_STEPS / horizon, rows / _ROWS_PER_BATCH)))
         own = {
             "epochs": math.ceil(share * self.epochs),
-            "batches": min(self.batches, math.ceil(_PASSES * rows / (self.epochs * self.batch_size))),
+            "batches": batches,
             "input_offset": round(min(_MOST_OFFSET, 2 * error**2), 3),
         }
         return TrainingSettings(
@@ -121,10 +127,8 @@ class Contest:
 
     def _train(self, found: dict[str, dict[str, Any]], budget: LogTraining) -> None:
         def trained(name: str, values: dict[str, Any], share: float, error: float = 0.0) -> None:
-            self.add(
-                name,
-                {**values, "training": budget.settings(share, len(self.train.x), self.search.horizon, error)},
-            )
+            training = budget.settings(share, self.train, self.search.horizon, error)
+            self.add(name, {**values, "training": training})
 
         errors = {name: self.error(name) for name in found if name in self.models}
         hopeful = self._incumbent is None or self._incumbent.may_be_beaten(errors)
@@ -145,7 +149,8 @@ class Contest:
                 1.0 if hopeful else _TOKEN,
                 error,
             )
-        trained("nn", {"type": "nn", "delays": base["delays"]}, 1.0 if hopeful else _BRIEF, error)
+        network = {key: base[key] for key in ("delays", "symmetric", "fit") if key in base}
+        trained("nn", {"type": "structured-nn", **network}, 1.0 if hopeful else 0.5, error)
 
     def _add_lifted(self, budget: LogTraining) -> None:
         """The model that is linear in a learned lifted state, if the log has plain states."""
