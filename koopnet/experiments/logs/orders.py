@@ -13,7 +13,6 @@ from koopnet.models.diagnostics.noise import one_step_errors
 
 _WORTH = 0.03  # the least fall in the logarithm of the errors, per root of the number of components
 _RESOLUTION = 1e-3  # of a typical step: smaller errors are not worth a larger state
-_ONLY_SENSOR = 1.1
 _STATE_DELAYS = 3
 _STATE_CAUTION = 4.0  # earlier states also average out sensor noise, which is an estimator's job
 _INPUT_DELAYS = (1, 2, 3, 4, 6, 8)
@@ -40,7 +39,6 @@ class OrderSearch:
         self._floor = _RESOLUTION * one_step_errors(HoldModel(train.signature), train).numpy() + 1e-300
         self._worth = max(_WORTH, 2 / math.sqrt(len(train.x))) * math.sqrt(len(self._floor))
         self._costs: dict[Order, float] = {}
-        self._finished = False
 
     def best(self) -> dict[str, Any] | None:
         """A section of `models`, or None if the data is too little for any sparse model."""
@@ -48,7 +46,7 @@ class OrderSearch:
         if self._cost(order) == math.inf:
             return None
         driven = bool(signature.inputs and self.most_delays)
-        if driven and signature.layout.of_kind("rate", "velocity"):
+        if driven:
             order = self._larger(order, order._replace(actuator_lag=True))
         for count in range(1, 1 + min(_STATE_DELAYS, self.most_delays)):
             order = self._larger(
@@ -76,9 +74,7 @@ class OrderSearch:
         return next((each for each in choices if self._smaller(longest, each) is each), longest)
 
     def _larger(self, order: Order, larger: Order, caution: float = 1.0) -> Order:
-        if self._finished or self._cost(larger) > self._cost(order) - caution * self._worth:
-            return order
-        return larger
+        return larger if self._cost(larger) < self._cost(order) - caution * self._worth else order
 
     def _smaller(self, order: Order, smaller: Order, caution: float = 1.0) -> Order:
         return smaller if self._cost(smaller) < self._cost(order) + caution * self._worth else order
@@ -93,10 +89,5 @@ class OrderSearch:
                     model.fit(self.train)
             except DataError:
                 return self._costs.setdefault(order, math.inf)
-            errors = np.maximum(model.info["fit"]["innovations"], self._floor)
-            least = np.maximum(np.concatenate(list(model.info["noise"]["sensor"].values())), self._floor)
-            cost = float(np.log(errors).sum())
-            accepted = cost < min(self._costs.values(), default=math.inf) - self._worth
-            self._costs[order] = cost
-            self._finished = self._finished or (accepted and bool((errors < _ONLY_SENSOR * least).all()))
+            self._costs[order] = float(np.log(np.maximum(model.info["fit"]["innovations"], self._floor)).sum())
         return self._costs[order]

@@ -81,7 +81,7 @@ class SparseModel(Model):
         self._state_layout = StateLayout([*self.line.signature.layout.parts, *own])
 
         observed = self.body.signals
-        commanded = [f"commanded {name}" for name in inputs if actuator_lag and input_delays]
+        commanded = [f"commanded {name}" for name in inputs if actuator_lag]
         signals = StateLayout.plain([*observed.labels, *inputs, *earlier, *commanded])
         factors = [*observed.labels[: observed.slices["now"].stop + self.line.size], *inputs]
         while degree > 1 and math.comb(len(factors) + degree, degree) > _MOST_TERMS:
@@ -147,11 +147,11 @@ class SparseModel(Model):
         return torch.cat([earlier, u + self._retention() * (past[..., count:] - u)], -1)
 
     def _signals(self, now: View, past: Tensor, u: Tensor) -> Tensor:
-        """What the body shows, the actuators' mean over the step, and how other inputs differ from that."""
+        """What the body shows, the actuators' mean over the step, and how other inputs differ from it."""
         count, acting = self.input_delays * u.shape[-1], u
         if self.actuator_lag:
             acting = u + self.time_constants * (1 - self._retention()) * (past[..., count:] - u)
-        others = past[..., :count].split(u.shape[-1], -1) + (u,) * self.actuator_lag if count else ()
+        others = (past[..., :count].split(u.shape[-1], -1) if count else ()) + (u,) * self.actuator_lag
         return torch.cat([self.body.observe(now), acting, *(other - acting for other in others)], -1)
 
     def _terms(self, signals: Tensor) -> Tensor:
@@ -281,7 +281,7 @@ class _Fit:
         model.standardise.calibrate(signals)
         low, high = extremes(signals)
         model.standardise.mean.mul_((low > 0) | (high < 0))
-        if model.actuator_lag and model.input_delays:  # with no lag yet, the command equals what acts
+        if model.actuator_lag:  # with no lag yet, the command equals what acts
             model.standardise.scale[-len(self._inputs) :] = self._u.std(0).clamp(min=1e-300)
         model.bounds.copy_(widened(model.standardise(signals), _MARGIN))
 

@@ -1,0 +1,71 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import expm
+from scipy.signal import lfilter
+
+import koopnet
+from koopnet.data import Trajectories
+from koopnet.errors import DataError
+from koopnet.experiments.logs.orders import OrderSearch
+from koopnet.geometry import Signature, StateLayout
+from koopnet.models import LTIModel, SparseModel
+
+SIGNATURE = Signature(StateLayout.plain(["p", "v"]), ["u"], 0.1)
+STEP = expm(0.1 * np.array([[0, 1, 0], [-4, -0.4, 1], [0, 0, 0]]))
+
+
+def flight(gain=(0, 0), noise=(0, 0), retention=0.0, steps=3000):
+    """An oscillator behind a lagging actuator, flown by feedback on noisy measurements."""
+    rng, x, acting, rows = np.random.default_rng(0), np.zeros(2), 0.0, []
+    for _ in range(steps):
+        y = x + noise * rng.normal(size=2)
+        u = rng.normal() - np.dot(gain, y)
+        acting = retention * acting + (1 - retention) * u
+        rows.append([*y, u])
+        x = STEP[:2] @ [*x, acting]
+    return Trajectories(SIGNATURE, [np.array(rows)[:, :2]], [np.array(rows)[:-1, 2:]])
+
+
+def response_error(model):
+    true = np.array([np.linalg.matrix_power(STEP, k)[:2, 2] for k in range(21)]) * 0.3
+    pushed, still = (model.predict([0.0, 0.0], np.full(20, u)) for u in (0.3, 0.0))
+    return np.linalg.norm(pushed - still - true) / np.linalg.norm(true)
+
+
+@pytest.mark.parametrize(("gain", "noise"), [((0, 0), (0.035, 0.07)), ((3, 3), (0.01, 0.03))])
+def test_sensor_noise_is_measured_and_does_not_bias_the_response(gain, noise):
+    data = flight(gain, np.array(noise))
+    model = SparseModel(SIGNATURE).fit(data)
+    assert response_error(model) < 0.05 < 0.2 < response_error(LTIModel(SIGNATURE).fit(data))
+    np.testing.assert_allclose(model.info["noise"]["sensor"]["state"], noise, rtol=0.1)
+    assert not [term for row in model.equations().values() for term in row if "*" in term or "^" in term]
+
+
+def test_the_search_finds_an_actuator_lag_and_its_time_constant(tmp_path):
+    data = flight((1, 1), np.array([1e-3, 1e-3]), retention=np.exp(-1 / 5), steps=1500)
+    order = OrderSearch(data, 2, 32).best()
+    assert (order["actuator_lag"], order["state_delays"], order["input_delays"]) == (True, 0, 0)
+    model = SparseModel(SIGNATURE, 2, actuator_lag=True).fit(data)
+    assert model.info["fit"]["time_constants"] == pytest.approx([0.5], rel=0.15)
+    again = copy.deepcopy(model).fit(data, keep_terms=True)
+    assert torch.equal(again.K != 0, model.K != 0)
+    koopnet.save(model, tmp_path / "m.safetensors")
+    windows = data.windows(10, 300, model.delays)
+    assert torch.equal(koopnet.load(tmp_path / "m.safetensors").forecast(windows), model.forecast(windows))
+
+
+def test_the_search_finds_a_dead_time():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(1200, 1))
+    y = lfilter([0, 0, 0, 0, 1], [1, -0.9], u, axis=0) + 0.05 * rng.normal(size=u.shape)
+    data = Trajectories(Signature(StateLayout.plain(["y"]), ["u"], 1.0), [y], [u[:-1]])
+    order = OrderSearch(data, 1, 32).best()
+    assert (order["actuator_lag"], order["state_delays"], order["input_delays"]) == (False, 0, 3)
+
+
+def test_too_little_data_is_refused():
+    with pytest.raises(DataError, match="too few for 3 signals"):
+        SparseModel(SIGNATURE).fit(flight(steps=8))
