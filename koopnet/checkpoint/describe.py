@@ -17,7 +17,7 @@ _FORMS = {
     "re-lifted regression": "re-lifted regression: nonlinear, since it lifts the state again at every step",
 }
 _LONGEST = 24
-_UNSHOWN = ("config", "plausible", "intervals", "range")
+_UNSHOWN = ("config", "plausible", "intervals", "interval_scales", "range")
 
 
 def describe(module: nn.Module) -> dict[str, Any]:

@@ -21,8 +21,8 @@ from koopnet.errors import ArgumentError, DataError, DivergenceError, warn
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models.delay_line import DelayLine
 from koopnet.models.facts import CARRIED, KEY, packed, unpacked
-from koopnet.models.intervals import Interval, half_widths
-from koopnet.models.ranges import extend_box, outside_box
+from koopnet.models.intervals import Interval, half_widths, novelty
+from koopnet.models.ranges import box_signals, extend_box, outside_box
 
 
 class Lifted(NamedTuple):
@@ -310,12 +310,42 @@ class Model(nn.Module):
     ) -> Interval:
         """`predict`, with intervals from the validation errors. `level`: 0.5, 0.8, 0.9, 0.95 or 0.99."""
         x = self.predict(x0, u, steps=steps, mode=mode, history=history)
-        widths = self.half_widths(x.shape[-2] - 1, level, mode)
-        return Interval(x, {name: Kind.of(x).restore(width) for name, width in widths.items()})
+        kind = Kind.of(x)
+        path = kind.tensor(x, "x").detach()
+        held = None if u is None else kind.tensor(u, "u")
+        x0, u = start_and_inputs(path[..., 0, :], held, steps, self.layout.labels, self.signature.inputs)
+        rows = path.reshape(-1, *path.shape[-2:])
+        widths = self.forecast_widths(self._windows(x0, u, history, kind), rows, level, mode)
+        widths = {
+            name: own.reshape(*path.shape[:-1], -1) if own.ndim == 3 else own for name, own in widths.items()
+        }
+        return Interval(x, {name: kind.restore(own) for name, own in widths.items()})
 
     def half_widths(self, steps: int, level: float = 0.9, mode: str | None = None) -> dict[str, Tensor]:
-        """The `half_width` of `predict_interval`, which is the same for every start."""
+        """The `half_width` of `predict_interval` that holds on average over all starts."""
         return half_widths(self.info.get("intervals", {}).get(self.resolve_mode(mode)), level, steps)
+
+    def forecast_widths(
+        self, windows: Windows, predicted: Tensor, level: float = 0.9, mode: str | None = None
+    ) -> dict[str, Tensor]:
+        """The half widths (W, T + 1, k) of a `forecast` (W, T + 1, n), or `half_widths` if they are fixed."""
+        steps = predicted.shape[1] - 1
+        average = self.half_widths(steps, level, mode)
+        if (scales := self.info.get("interval_scales")) is None:
+            return average
+        own = scales["modes"][self.resolve_mode(mode)]
+        informed, guessing = (half_widths(own[key], level, steps) for key in ("informed", "guessing"))
+        known = windows.history.x[..., 0].isfinite().sum(1)[:, None, None].cpu() >= self.delays / 2
+        growth = (
+            novelty(scales["prototypes"], self._features(predicted[:, :-1], windows.u[:, :steps]))
+            ** own["power"]
+        )
+        return {name: growth * torch.where(known, informed[name], guessing[name]) for name in average}
+
+    def _features(self, x: Tensor, u: Tensor) -> Tensor:
+        """What a step depends on, history aside: states that differ by a symmetry have the same features."""
+        rows = box_signals(self.signature, x.flatten(0, -2), u.flatten(0, -2).to(x), self.invariant_to)
+        return rows.reshape(*x.shape[:-1], rows.shape[-1])
 
     def note_range(self, x: Tensor, u: Tensor) -> None:
         """Record that training saw these states (N, n) and inputs (N, m). A `fit` calls it."""

@@ -106,7 +106,7 @@ class DelayLine:
 
     def settled(self, x: Tensor, u: Tensor) -> Tensor:
         """The state with its delays, after x and u have held for ever."""
-        taps = self.signals(x, u).unsqueeze(-2).expand(*x.shape[:-1], len(self.lags), -1)
+        taps = self.signals(x, u).unsqueeze(-2).expand(*x.shape[:-1], len(self.lags), self.size)
         return self.joined(x[..., : self.plant.layout.size], taps)
 
     def rotated(self, rows: Tensor, frame: Tensor, names: Container[str]) -> Tensor:

@@ -1,9 +1,14 @@
-"""Split conformal prediction intervals: quantiles of held-out errors, by component and step ahead."""
+"""Split conformal prediction intervals: quantiles of held-out errors, by component and step ahead.
+
+Adaptive intervals are those of errors that were first divided by a power of the forecast's distance from the
+training data. So they are narrow on familiar paths, and wide on a new kind of manoeuvre.
+"""
 
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
@@ -12,28 +17,65 @@ from koopnet.geometry import StateLayout
 
 LEVELS = (0.5, 0.8, 0.9, 0.95, 0.99)
 
+_PROTOTYPES = 512
+_NEAREST = 1e-4  # a squared distance that counts as none
+
 
 class Interval(NamedTuple):
     """A prediction and how far from it the truth may lie.
 
     Attributes:
         x: The predicted states, shape (..., T + 1, n).
-        half_width: By part, shape (T + 1, k). Each component of `layout.differences(x, truth)` is within
-            ± this with the probability asked for. For an attitude these are body-axis angles in radians.
+        half_width: By part, shape (T + 1, k), or (..., T + 1, k) if they adapt to each start. Each component
+            of `layout.differences(x, truth)` is within ± this with the probability asked for. For an attitude
+            these are body-axis angles in radians.
     """
 
     x: Array
     half_width: dict[str, Array]
 
 
-def error_quantiles(layout: StateLayout, predicted: Tensor, true: Tensor) -> dict[str, Tensor]:
-    """By part, shape (levels, T + 1, k), for those of `LEVELS` that this many windows can vouch for."""
+def error_quantiles(
+    layout: StateLayout, predicted: Tensor, true: Tensor, scales: Tensor | float = 1.0
+) -> dict[str, Tensor]:
+    """By part, shape (levels, T + 1, k), for those of `LEVELS` that this many windows can vouch for.
+
+    The errors are divided by `scales` (W, T + 1, 1).
+    """
     ranks = [math.ceil((len(true) + 1) * level - 1e-9) for level in LEVELS]
     rows = [rank - 1 for rank in ranks if rank <= len(true)]
     return {
-        name: error.abs().nan_to_num(math.inf, math.inf).sort(0).values[rows].float().cpu()
+        name: (error.abs() / scales).nan_to_num(math.inf, math.inf).sort(0).values[rows].float().cpu()
         for name, error in layout.differences(predicted.to(true), true).items()
     }
+
+
+def prototypes_of(features: Tensor) -> dict[str, Tensor]:
+    """A sample of training features (N, f) that stands for them all, in units of their deviations."""
+    deviation, mean = torch.std_mean(features, 0, correction=0)
+    scale = torch.where(deviation > 1e-12 * mean.abs(), deviation, math.inf)
+    rows = torch.randperm(len(features), generator=torch.Generator().manual_seed(0))[:_PROTOTYPES]
+    return {"mean": mean, "scale": scale, "points": ((features[rows] - mean) / scale).float()}
+
+
+def novelty(prototypes: Mapping[str, Tensor], features: Tensor) -> Tensor:
+    """The RMS distance so far (W, T + 1, 1) from the nearest prototype, along paths of features (W, T, f)."""
+    points = (
+        ((features.detach().cpu() - prototypes["mean"]) / prototypes["scale"])
+        .float()
+        .nan_to_num(1e6, 1e6, -1e6)
+    )
+    nearest = torch.cat([torch.cdist(chunk, prototypes["points"]).amin(-1) for chunk in points.split(256)])
+    squares = (nearest.double().square() + _NEAREST).cumsum(1) / torch.arange(1, points.shape[1] + 1)
+    return torch.cat([squares.new_ones(len(squares), 1), squares.sqrt()], 1).unsqueeze(-1)
+
+
+def growth_power(layout: StateLayout, predicted: Tensor, true: Tensor, distances: Tensor) -> float:
+    """The power of `novelty`, from 0 to 1, that best explains the sizes of these errors."""
+    errors = torch.stack(list(layout.errors(predicted.to(true), true).values()), -1)
+    sizes, distances = (values[:, 1:].clamp(1e-300, 1e300).log() for values in (errors, distances))
+    sizes, distances = sizes - sizes.nanmean(0), distances - distances.mean(0)
+    return float(((sizes * distances).nanmean() / distances.square().mean()).nan_to_num().clamp(0, 1))
 
 
 def check_level(level: float) -> None:

@@ -24,6 +24,11 @@ def _signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -
     return {**signals, "": u.detach().flatten(0, -2)}
 
 
+def box_signals(signature: Signature, x: Tensor, u: Tensor, skip: Container[str]) -> Tensor:
+    """All that the box bounds, side by side, for states (N, n) and inputs (N, m)."""
+    return torch.cat(list(_signals(signature, x, u, skip).values()), -1)
+
+
 def _full_attitudes(box: dict[str, Tensor], signature: Signature) -> set[str]:
     """The attitudes whose box, with its margin, holds every rotation already."""
     layout = signature.layout

@@ -73,7 +73,7 @@ def predictions(scores: Mapping[str, Score], count: int = 3) -> Figure:
     time = first.signature.dt * np.arange(first.true.shape[1])
     figure, axes = grid(len(rows), count, "Predictions on held-out data", (3.6, 1.3), sharex=True)
     height = figure.get_figheight()
-    figure.set_layout_engine("none")  # with so many panels, an automatic layout takes most of a fit's time
+    figure.set_layout_engine(None)  # with so many panels, an automatic layout takes most of a fit's time
     figure.subplots_adjust(0.1, 0.85 / height, 0.98, 1 - 0.7 / height, wspace=0.25, hspace=0.2)
     figure.suptitle(figure.get_suptitle(), y=1 - 0.1 / height)
     predicted = {name: channels(layout, score.predicted[shown]) for name, score in scores.items()}

@@ -25,6 +25,7 @@ class Score:
     signature: Signature
     predicted: Tensor
     true: Tensor
+    windows: Windows | None = None
 
     @cached_property
     def errors(self) -> dict[str, Tensor]:
@@ -77,7 +78,7 @@ class Score:
 @torch.no_grad()
 def score(model: Model, windows: Windows, mode: str | None = None) -> Score:
     """Predict each window from its start, and compare."""
-    return Score(model.signature, model.forecast(windows, mode).to(windows.x), windows.x)
+    return Score(model.signature, model.forecast(windows, mode).to(windows.x), windows.x, windows)
 
 
 def calibrated_steps(model: Model, level: float) -> int | None:
@@ -97,6 +98,8 @@ def interval_coverage(model: Model, score: Score, level: float = 0.9) -> dict[st
         return None
     length = min(reach + 1, score.true.shape[1])
     widths = model.half_widths(length - 1, level)
+    if score.windows is not None:
+        widths = model.forecast_widths(score.windows, score.predicted[:, :length], level)
     return coverage(model.layout, widths, score.predicted[:, :length], score.true[:, :length])
 
 

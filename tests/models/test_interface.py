@@ -32,7 +32,8 @@ FAMILIES = {
     "structured": lambda: StructuredModel(SIGNATURE),
     "delayed lti": lambda: DelayModel(LTIModel(DELAYED)),
     "delayed structured": lambda: DelayModel(StructuredModel(DELAYED, 1)),
-    "sparse": lambda: SparseModel(SIGNATURE, 2, state_delays=1, actuator_lag=True),
+    "sparse": lambda: SparseModel(SIGNATURE, 2, state_delays=1, input_delays=1),
+    "lagging sparse": lambda: SparseModel(SIGNATURE, 2, actuator_lag=True),
 }
 each_family = pytest.mark.parametrize("family", FAMILIES)
 

@@ -69,3 +69,23 @@ def test_a_start_or_input_outside_the_training_data_is_named(tumbles):
         model.predict(x[0], u)
     with pytest.warns(KoopnetWarning, match=r"wy is 3 \(trained on .*; t. is"):
         model.predict([1, 0, 0, 0, 0, 3.0, 0], 5 * u)
+
+
+def test_adaptive_intervals_widen_away_from_the_training_data():
+    signature, rng = Signature(StateLayout.plain(["y"]), ["u"], 1.0), np.random.default_rng(0)
+
+    def data(size):
+        u, y = size * rng.normal(size=(600, 5, 1)), size * rng.normal(size=(600, 6, 1))
+        for k in range(5):
+            y[:, k + 1] = 0.8 * y[:, k] + u[:, k] + 0.1 * y[:, k] * u[:, k]
+        return Trajectories(signature, y, u)
+
+    train, held_out, usual, wilder = data(1), data(1), data(1).windows(5), data(1.6).windows(5)
+    model, covered = LTIModel(signature).fit(train), []
+    for known in (None, train):
+        calibrate(model, held_out, train=known)
+        covered.append([interval_coverage(model, score(model, own))["state"] for own in (usual, wilder)])
+    assert all(0.87 < share < 0.93 for share, _ in covered)
+    assert covered[1][1] > covered[0][1] + 0.05
+    near, far = model.predict_interval([[0.0], [4.5]], np.full((5, 1), -0.1)).half_width["state"]
+    assert far[1, 0] > near[1, 0]

@@ -94,9 +94,7 @@ class Contest:
             say(f"  {SPARSE}: {model.info['fit']['terms']} terms, {summary(candidate)}")
         if (horizon := scorable_horizon(model, search.validation, search.horizon)) < search.horizon:
             say(f"The plant is unstable: beyond {horizon} steps, sensor noise swamps even an exact forecast.")
-            if not fixed_horizon:
-                search.horizon = horizon
-                calibrate(model, search.validation, horizon)
+            search.horizon = search.horizon if fixed_horizon else horizon
 
     def learn(self, budget: LogTraining | None, weak: bool) -> dict[str, Model]:
         """Every other model. `weak` says that the log has too little excitation."""
@@ -123,6 +121,9 @@ class Contest:
             self.add(name, {})
         if not self.models:
             raise ConfigError("Every model is left out. Keep one.")
+        for name, model in self.models.items():
+            calibrate(model, search.validation, search.horizon, self.train)
+            self.folder.save(name, model)
         return self.models
 
     def _train(self, found: dict[str, dict[str, Any]], budget: LogTraining) -> None:

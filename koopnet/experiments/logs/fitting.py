@@ -1,5 +1,6 @@
 """From logs to compared, saved models."""
 
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -76,7 +77,7 @@ class LogFit(Experiment):
         sets = {
             name: pieces(log, own) for name, own in divide(self.split, steps, horizon, not self.test).items()
         }
-        sets["whole"] = log
+        sets["whole"] = replace(log, report=deepcopy(log.report))  # so that nothing is counted twice
         if self.test:
             sets["test"] = read_logs(self.test, self.read.updated({}), log.trajectories.signature)
             _check_apart(log.trajectories, sets["test"].trajectories)

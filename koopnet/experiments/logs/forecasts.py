@@ -34,30 +34,41 @@ def forecast_columns(
             if not len(u) and u.shape[1]:
                 raise DataError(f"{origin.name} has a state but no input to hold. Add a row with its inputs.")
             u = torch.cat([u, u[-1:].expand(beyond, -1) if len(u) else u.new_zeros(beyond, 0)])
-        states, ahead = _along(model, x, u, origin, horizon)
+        states, ahead, widths = _along(model, x, u, origin, horizon, level)
         columns["recording"].append(np.full(len(ahead), origin.name))
         columns["time"].append(
             np.r_[origin.times, origin.times[-1] + model.dt * np.arange(1, len(u) - len(x) + 2)]
         )
         columns["ahead"].append(ahead.numpy())
         columns["states"].append(states.numpy())
+        columns["widths"].append(widths.numpy())
         starts.append(x[ahead[: len(x)] <= 1])
         inputs.append(u)
-    recording, time, steps, values = (np.concatenate(column) for column in columns.values())
+    recording, time, steps, values, half_widths = (np.concatenate(column) for column in columns.values())
     if not steps.any():
         raise DataError(
             "There is no step to forecast. Add rows with inputs and no states, or pass --beyond N."
         )
     model.warn_if_outside(torch.cat(starts), torch.cat(inputs))
-    widths = _half_widths(model, steps, level)
-    names = ["recording", "time", "steps_ahead", *model.layout.labels, *widths]
+    names = ["recording", "time", "steps_ahead", *model.layout.labels]
+    if (reach := calibrated_steps(model, level)) is None:
+        warn(f"The model has no {level:.0%} intervals to write. Fit it with more validation data.")
+    else:
+        names, values = names + _width_names(model), np.hstack([values, half_widths])
+        if steps.max() > reach:
+            warn(
+                f"The model was checked {reach} steps ahead. Further rows have no interval, "
+                "and may be far off."
+            )
     names = [f"{name}_" if i < 3 and name in names[3:] else name for i, name in enumerate(names)]
-    return names, [recording, time, steps, *values.T, *widths.values()]
+    return names, [recording, time, steps, *values.T]
 
 
 @torch.no_grad()
-def _along(model: Model, x: Tensor, u: Tensor, origin: Origin, horizon: int) -> tuple[Tensor, Tensor]:
-    """One episode's forecast states (T + 1, n), and how far each is from its start."""
+def _along(
+    model: Model, x: Tensor, u: Tensor, origin: Origin, horizon: int, level: float
+) -> tuple[Tensor, ...]:
+    """One episode's forecast states (T + 1, n), their steps ahead, and their half widths or NaN."""
     known, firsts = np.flatnonzero(origin.measured[:-1]), [0]  # an interpolated start would know its future
     while firsts[-1] + horizon < len(x) - 1 and len(known) and known[-1] > firsts[-1]:
         following, within = np.searchsorted(known, [firsts[-1], firsts[-1] + horizon], "right")
@@ -69,29 +80,28 @@ def _along(model: Model, x: Tensor, u: Tensor, origin: Origin, horizon: int) -> 
         torch.cat([x[:1], x.new_empty(len(u), x.shape[1])]),
         torch.zeros(len(u) + 1, dtype=torch.long),
     )
+    reach, widths = (
+        calibrated_steps(model, level),
+        x.new_full((len(ahead), len(_width_names(model))), torch.nan),
+    )
+    widths[0] = 0
     for length in lengths[lengths > 0].unique().tolist():
         rows, steps = torch.tensor(firsts)[lengths == length], torch.arange(1, length + 1)
-        states[rows[:, None] + steps] = model.forecast(padded.cut(rows, length, model.delays))[:, 1:].to(x)
-        ahead[rows[:, None] + steps] = steps
+        windows = padded.cut(rows, length, model.delays)
+        predicted = model.forecast(windows).to(x)
+        states[rows[:, None] + steps], ahead[rows[:, None] + steps] = predicted[:, 1:], steps
+        if reach is not None:
+            own = model.forecast_widths(windows, predicted[:, : reach + 1], level)
+            widths[rows[:, None] + steps[:reach]] = torch.cat(list(own.values()), -1)[..., 1:, :].to(x)
     if (lost := ~states.isfinite().all(-1)).any():
         step = int(ahead[lost].min())
         raise DivergenceError(
             f"A forecast of {origin.name} diverged {step} steps ahead. Lower --horizon or --beyond.", step
         )
-    return states, ahead
+    return states, ahead, widths
 
 
-def _half_widths(model: Model, ahead: np.ndarray, level: float) -> dict[str, np.ndarray]:
-    """By column name. They are unknown further ahead than the model was calibrated."""
-    if (reach := calibrated_steps(model, level)) is None:
-        warn(f"The model has no {level:.0%} intervals to write. Fit it with more validation data.")
-        return {}
-    if ahead.max() > reach:
-        warn(f"The model was checked {reach} steps ahead. Further rows have no interval, and may be far off.")
+def _width_names(model: Model) -> list[str]:
     labels = {part.name: part.labels for part in model.layout.parts if not part.is_rotation}
-    columns: dict[str, np.ndarray] = {}
-    for part, table in model.half_widths(reach, level).items():
-        rows = np.vstack([table.double().numpy(), np.full(table.shape[1], np.nan)])[ahead.clip(max=reach + 1)]
-        names = labels.get(part, [f"{part}_{axis}" for axis in "xyz"])
-        columns |= {f"{name}_half_width": column for name, column in zip(names, rows.T, strict=True)}
-    return columns
+    parts = (labels.get(part, [f"{part}_{axis}" for axis in "xyz"]) for part in model.layout.error_units)
+    return [f"{name}_half_width" for part in parts for name in part]

@@ -57,7 +57,11 @@ class OrderSearch:
         if driven:
             order = self._larger(order, order._replace(actuator_lag=True))
             order = self._input_delays(order)
-            order = self._smaller(order, order._replace(actuator_lag=False))
+        if order.actuator_lag:  # a very short one is a step of dead time in disguise
+            for count in range(order.input_delays, 1 + min(order.input_delays + 1, _INPUT_DELAYS[-1])):
+                order = self._smaller(order, order._replace(actuator_lag=False, input_delays=count))
+                if not order.actuator_lag:
+                    break
         while order.state_delays > 0:
             fewer = order._replace(state_delays=order.state_delays - 1)
             if (order := self._smaller(order, fewer, _STATE_CAUTION)) is not fewer:
@@ -89,5 +93,7 @@ class OrderSearch:
                     model.fit(self.train)
             except DataError:
                 return self._costs.setdefault(order, math.inf)
-            self._costs[order] = float(np.log(np.maximum(model.info["fit"]["innovations"], self._floor)).sum())
+            self._costs[order] = float(
+                np.log(np.maximum(model.info["fit"]["innovations"], self._floor)).sum()
+            )
         return self._costs[order]

@@ -103,6 +103,9 @@ class DelayModel(Model):
     def form(self, mode: str | None = None) -> str:
         return self.model.form(self.resolve_mode(mode))
 
+    def _features(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.model._features(self.steady_state(x, u.to(x)), u)
+
     def require_fitted(self) -> None:
         self.model.require_fitted()
 

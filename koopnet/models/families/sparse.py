@@ -165,6 +165,10 @@ class SparseModel(Model):
         change = self._terms(self._signals(now, past, u)) @ self.K.T
         return torch.cat([self.body.moved(now, change), self._shifted(past, u)], -1)
 
+    def _features(self, x: Tensor, u: Tensor) -> Tensor:
+        none = x[..., :0]
+        return torch.cat([self.body.observe(self.body.view(self.line.settled(x, none), none)), u.to(x)], -1)
+
     def _has_initial_weights(self) -> bool:
         return not self.K.any()
 

@@ -109,6 +109,10 @@ class StructuredModel(Model):
         constant = torch.ones_like(signals[..., :1])
         return torch.cat([constant, signals, *(each(saturated) for each in self.fixed)], -1), saturated
 
+    def _features(self, x: Tensor, u: Tensor) -> Tensor:
+        u = u.to(x)
+        return self.body.observe(self.body.view(self.steady_state(x, u), u))[..., : self._now]
+
     def _products(self, saturated: Tensor) -> Tensor:
         now = saturated[..., : self._paired]
         return outer(now, now)

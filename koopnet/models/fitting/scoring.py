@@ -1,6 +1,7 @@
 """The multi-step error that fitting, training and model selection all minimise."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -8,9 +9,11 @@ from torch import Tensor, nn
 from koopnet.data import History, Trajectories, Windows
 from koopnet.geometry import StateLayout
 from koopnet.models.base import Model
-from koopnet.models.intervals import error_quantiles
+from koopnet.models.intervals import error_quantiles, growth_power, novelty, prototypes_of
 
 _DEFAULT_HORIZON = 100
+_MOST_ROWS = 20_000
+_FEWEST_WINDOWS = 99  # that the highest level of interval needs
 
 
 class RolloutLoss(nn.Module):
@@ -101,16 +104,48 @@ def _relative_error(model: Model, predicted: Tensor, windows: Windows, robust: b
 @torch.no_grad()
 def _calibrate(model: Model, windows: Windows) -> dict[str, Tensor]:
     predictions = {mode: model.forecast(windows, mode) for mode in model.modes}
+    model.info.pop("interval_scales", None)
     model.info["intervals"] = {
         mode: error_quantiles(model.layout, x, windows.x) for mode, x in predictions.items()
     }
     return predictions
 
 
-def calibrate(model: Model, held_out: Trajectories, horizon: int | None = None) -> None:
-    """Set a model's prediction intervals, up to `horizon` steps ahead, from data it was not fitted to."""
-    model.check_data(held_out)
-    _calibrate(model, scoring_windows(held_out, horizon, model.delays, most=4096))
+def calibrate(
+    model: Model, held_out: Trajectories, horizon: int | None = None, train: Trajectories | None = None
+) -> None:
+    """Set a model's prediction intervals, up to `horizon` steps ahead, from data it was not fitted to.
+
+    Given the `train` data too, the intervals adapt to each forecast: they widen with its distance from that
+    data, and where the history is missing.
+    """
+    model.check_data(held_out, train)
+    windows = scoring_windows(held_out, horizon, model.delays, most=4096)
+    _calibrate(model, windows)
+    if train is not None:
+        rows = train.starts(1)
+        rows = rows[:: -(-len(rows) // _MOST_ROWS)]
+        prototypes = prototypes_of(model._features(train.x[rows], train.u[rows]))
+        modes = {mode: _scaled_quantiles(model, windows, prototypes, mode) for mode in model.modes}
+        model.info["interval_scales"] = {"prototypes": prototypes, "modes": modes}
+
+
+@torch.no_grad()
+def _scaled_quantiles(
+    model: Model, windows: Windows, prototypes: dict[str, Tensor], mode: str
+) -> dict[str, Any]:
+    """The power of the novelty, and the quantiles of errors over that power, with a history and without."""
+    found: dict[str, Any] = {}
+    bare = windows._replace(history=History(*(past[:, :0] for past in windows.history)))
+    informed = with_history(windows)
+    if len(informed.x) < min(len(windows.x), _FEWEST_WINDOWS):
+        informed = windows
+    for key, own in (("informed", informed), ("guessing", bare)):
+        predicted = model.forecast(own, mode).to(own.x)
+        distances = novelty(prototypes, model._features(predicted[:, :-1], own.u))
+        power = found.setdefault("power", growth_power(model.layout, predicted, own.x, distances))
+        found[key] = error_quantiles(model.layout, predicted, own.x, distances**power)
+    return found
 
 
 def choose_mode(model: Model, windows: Windows) -> float:
