@@ -56,6 +56,7 @@ _FORMS = {
 }
 _NEUTRAL = {"add": 0, "multiply": 1, "maximum": -np.inf, "minimum": np.inf, "logical_or": 0, "logical_and": 1}
 _BASES = {("scratch", False): "s", ("scratch", True): "si", ("kept", False): "m", ("kept", True): "mi"}
+_MOST_UNROLLED, _WORTH_UNROLLING = 24, 250  # the innermost loop's length, and the terms of the whole nest
 _PLAIN_NUMBERS = (0, 1, -1, np.inf, -np.inf)
 
 
@@ -166,6 +167,18 @@ class _Writer:
         folded = [i for i, (axis, _) in enumerate(axes) if statement.target.steps[axis] == 0]
         outer, inner = "".join(loops[: folded[0]]), "".join(loops[folded[-1] + 1 :])
         start, total = syntax.number(_NEUTRAL[statement.fold], self.single), target if inner else "total"
+        if axes[-1][1] <= _MOST_UNROLLED and math.prod(statement.shape) >= _WORTH_UNROLLING:
+            loops[-1] = f"UNROLLED {loops[-1]}"
+            if folded[-1] == len(axes) - 2:  # a row of sums, which then stay in registers
+                total, fold = f"totals[i{axes[-1][0]}]", _FORMS[statement.fold]
+                return [
+                    f"{outer}{{",
+                    f"    real totals[{axes[-1][1]}];",
+                    f"    {loops[-1]}{total} = {start};",
+                    f"    {''.join(loops[folded[0] :])}{total} = {fold.format(total, value)};",
+                    f"    {loops[-1]}{target} = {total};",
+                    "}",
+                ]
         return [
             f"{outer}{{",
             f"    {inner or 'real '}{total} = {start};",

@@ -33,7 +33,7 @@ typedef double real;
 #endif
 
 #if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 8)
-#define UNROLLED _Pragma("GCC unroll 12")
+#define UNROLLED _Pragma("GCC unroll 24")
 #else
 #define UNROLLED
 #endif
