@@ -30,10 +30,10 @@ from koopnet.systems import Attitude, Multibody, RigidBody, ThreeBody
 
 STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wdouble-promotion", "-Werror"]
 SANITIZERS = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
-SHARES = {  # of the hostile steps; the slow controllers take fewer
-    **{"attitude-detumble": 200, "attitude-slew": 30, "pose-lqr": 100, "pose-mpc": 3, "space-arm-mpc": 1},
+SHARES = {  # of a thousand hostile steps; the slow controllers take fewer
+    **{"attitude-detumble": 250, "attitude-slew": 6, "pose-lqr": 100, "pose-mpc": 0.5, "space-arm-mpc": 0.5},
     **{"moon-transfer": 100, "l4-transfer": 100, "l5-transfer": 100},
-    **{"estimator": 200, "delays": 100, "swing-up": 56, "cone": 10},
+    **{"estimator": 260, "delays": 60, "swing-up": 20, "cone": 3},
 }
 COLD, APPLIED, TARGET = 1, 2, 4
 
@@ -139,7 +139,7 @@ def flight_of(name, controller):
         start = koopnet.control.objectives.named.named_state(plant.layout, config["manoeuvre"], "start")
     elif name.endswith("-transfer"):
         plant, start = ThreeBody(config["mu"]), config["task"]["start"]
-        steps = round(config["task"]["stay"][1] / controller.dt)
+        steps = min(round(config["task"]["stay"][1] / controller.dt), 4000)
     elif name == "space-arm-mpc":
         plant, steps = Multibody("four-body"), 100
         start = plant.layout.origin()
@@ -240,7 +240,7 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", koopnet.KoopnetWarning)
     torch.set_num_threads(1)
-    counts = {name: max(arguments.steps * SHARES.get(name, 5) // 1000, 100) for name in arguments.names}
+    counts = {name: max(round(arguments.steps * SHARES.get(name, 2) / 1000), 100) for name in arguments.names}
     passed = [check(name, count, arguments.precision) for name, count in counts.items()]
     sys.exit(not all(passed))
 

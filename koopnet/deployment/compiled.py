@@ -102,8 +102,12 @@ class NativeController(Controller):
         with self._lent():
             return self.controller.plan
 
-    def design(self) -> Law:
-        return self.controller.design()
+    def _current(self, tensors: bool) -> Law:  # noqa: ARG002
+        return Controller.design(self.controller)
+
+    def _design(self, like: Array, earlier: Law | None) -> Law:  # noqa: ARG002
+        """Inside another controller, the wrapped one's law stands in for the C."""
+        return self.controller._nested(like)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name in self._modules or "controller" not in self._modules:
@@ -150,7 +154,7 @@ class NativeController(Controller):
             self._run.carry = machine.carry()
 
     def _follow_changes(self) -> None:
-        if (law := self.controller.design()) is not self._loaded.law:
+        if (law := Controller.design(self.controller)) is not self._loaded.law:
             self._loaded = _Loaded(law)
 
     def _reset(self) -> None:

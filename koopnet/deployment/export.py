@@ -57,7 +57,7 @@ def export_c(
         raise ArgumentError(f"{name}.h would hide the C library's header of that name. Choose another name.")
     require_controller(controller, "export")
     controller = controller.controller if isinstance(controller, NativeController) else controller
-    single, following = is_single(precision), bool(references and controller.design().preview)
+    single, following = is_single(precision), bool(references and Controller.design(controller).preview)
     mark = f"{MARK} {__version__}. Edits will be lost at the next export. */"
     header, code = _texts(controller, name, mark, following, single)
     check = checking_program(controller, states, following, single, name=name, mark=mark)
@@ -77,7 +77,7 @@ def export_c(
 
 def _texts(controller: Controller, name: str, mark: str, following: bool, single: bool) -> tuple[str, str]:
     """The header and the source."""
-    law, disturbed = controller.design(), bool(controller.disturbances)
+    law, disturbed = Controller.design(controller), bool(controller.disturbances)
     step = record(controller, ["target", *["reference"] * following], disturbed, single, hosted=False)
     code, sizes = step.code, step.code.sizes
     matrices = {

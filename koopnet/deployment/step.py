@@ -121,7 +121,7 @@ def record(controller: Controller, variants: list[str], disturbed: bool, single:
     if scripted:  # a user's `act` may change its controller, so a copy is traced and watched
         controller = copy.deepcopy(controller)
         scripted = [part for part in controller.modules() if _has_own_act(part)]
-    law, recorder = controller.design(), Recorder(single)
+    law, recorder = Controller.design(controller), Recorder(single)
     watched = [(part, Snapshot(part), _attributes(part)) for part in scripted]
     guard = _Guard(controller, law, recorder, disturbed)
     try:

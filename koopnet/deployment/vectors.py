@@ -32,7 +32,7 @@ def checking_program(
     controller: Controller, states: Array, following: bool, single: bool, **fields: Any
 ) -> str:
     """The text of check.c. It has a run to the target, perhaps one along a reference, and a bad state."""
-    law, name = controller.design(), fields["name"]
+    law, name = Controller.design(controller), fields["name"]
     given = None if states is None else _checked(controller, states)
     d = law.usual_disturbance + np.zeros((1, law.preview, 1)) if controller.disturbances else None
     for attempt in range(_ATTEMPTS if states is None else 1):  # a law may coast in most of the state space
@@ -86,7 +86,7 @@ def target_of(controller: Controller) -> np.ndarray:
 def near(controller: Controller, state: np.ndarray, seed: int, scale: float = 1.0) -> np.ndarray:
     """A state at `scale` times a typical distance from this one."""
     random, layout = np.random.default_rng(seed), controller.layout
-    if (goals := getattr(controller.design(), "goals", None)) is None:
+    if (goals := getattr(Controller.design(controller), "goals", None)) is None:
         return layout.project(
             torch.tensor(state + scale * _SPREAD * random.uniform(-1, 1, layout.size))
         ).numpy()

@@ -3,16 +3,13 @@
 import functools
 import math
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from koopnet.codegen.arrays.statements import Buffer
 from koopnet.codegen.scalar import Untraceable
-
-if TYPE_CHECKING:
-    from koopnet.codegen.arrays.recorder import Recorder
 
 FUNCTIONS: dict[Any, Callable[..., Any]] = {}
 """What each NumPy function does to recordings. It takes the recorder, and then NumPy's arguments."""
@@ -24,10 +21,11 @@ _METHODS = """all any argmax argmin clip copy cumprod cumsum diagonal max mean m
 class Recording(NDArrayOperatorsMixin):
     """A strided view of a buffer. `positions` is that view of the numbers 0, 1, 2, ...
 
-    So NumPy itself works out every slice and transpose, and views share their entries as NumPy's do.
+    So NumPy itself works out every slice and transpose, and views share their entries as NumPy's do. Its
+    `Recorder` writes the statements.
     """
 
-    def __init__(self, recorder: "Recorder", buffer: Buffer, positions: np.ndarray, dtype: np.dtype) -> None:
+    def __init__(self, recorder: Any, buffer: Buffer, positions: np.ndarray, dtype: np.dtype) -> None:
         self.recorder, self.buffer, self.positions, self.dtype = recorder, buffer, positions, dtype
         self.shape, self.ndim, self.size = positions.shape, positions.ndim, positions.size
 
