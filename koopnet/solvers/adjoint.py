@@ -8,7 +8,7 @@ from functools import cached_property
 
 from koopnet._arrays import Array
 from koopnet.solvers import cost
-from koopnet.solvers.algebra import apply, namespace, symmetric, transpose, zeros
+from koopnet.solvers.algebra import apply, namespace, sum_to, symmetric, transpose, zeros
 from koopnet.solvers.condensed import Condensed
 from koopnet.solvers.problem import MPCSolution, Problem
 
@@ -50,14 +50,7 @@ class Adjoint:
         """The gradient of one field of the problem, summed over the axes of length 1 in `shape`."""
         if (pairs := self._factors(name)) is None:
             value = self._vector(name)
-            shared = tuple(axis for axis in range(3) if shape[axis] == 1)
-            return (
-                zeros(self.u, *shape)
-                if value is None
-                else value.sum(shared, keepdims=True)
-                if shared
-                else value
-            )
+            return zeros(self.u, *shape) if value is None else sum_to(value, shape)
         total = _outer(*pairs[0], shape)
         for left, right in pairs[1:]:
             total += _outer(left, right, shape)

@@ -81,6 +81,12 @@ def apply(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+def sum_to(value: Array, shape: tuple[int, ...]) -> Array:
+    """`value`, summed over the axes that have length 1 in `shape`."""
+    shared = tuple(axis for axis, length in enumerate(shape) if length == 1)
+    return value.sum(shared, keepdims=True) if shared else value
+
+
 def stages(value: Array, steps: int) -> list[Array]:
     """A value (b, t, ...) at each step."""
     return [value[:, 0]] * steps if value.shape[1] == 1 else list(value.swapaxes(0, 1))

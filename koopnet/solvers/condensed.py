@@ -27,15 +27,17 @@ from koopnet.solvers.stagewise import StagewiseQP
 
 MOST_VARIABLES = 4000
 """The size of the largest dense QP."""
-_WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
+SMALL = 200
+"""The size up to which a dense QP is always the quicker."""
+WELL_CONDITIONED, _NOT_SINGULAR = 1e-6, 1e-12
 
 
 def prefers_stagewise(p: Problem, rows: Rows, solves: int, warm: bool = False) -> bool:
     """Whether to solve stage by stage. At middling sizes, rough costs in microseconds decide."""
     (n, m), steps = p.B.shape[-2:], rows.steps
     size, count, models = steps * m, len(rows.later), max(len(p.A), len(p.B), len(p.Q), len(p.R))
-    if size <= 200 or size > 1200 or steps > 300:
-        return size > 200
+    if size <= SMALL or size > 1200 or steps > 300:
+        return size > SMALL
     dense = models * 1e-4 * (size + count) * size**2 + solves * (1e-3 if warm else 5e-3) * count * size
     return dense > models * 30 * steps + solves * (1 if warm else 5) * (
         1000 + steps * (3 + 1e-4 * (2 * n + m) ** 3)
@@ -97,7 +99,7 @@ class Condensed:
             self.qp = DenseQP(H, blocks, self.rows)
         except SINGULAR:
             return False
-        return self.qp.smallest_pivot > _WELL_CONDITIONED
+        return self.qp.smallest_pivot > WELL_CONDITIONED
 
     def _about_gains(self, p: Problem, stagewise: bool) -> bool:
         try:

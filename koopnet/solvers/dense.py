@@ -6,6 +6,7 @@ from typing import Any
 import daqp
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from koopnet._arrays import Array
@@ -17,7 +18,9 @@ from koopnet.solvers.status import Status
 
 _GROUP = 32
 _NEAR = 64
+_ADMM_STEPS = 14
 UPPER, LOWER, SOFT = np.intc(1), np.intc(3), np.intc(8)
+_SETTINGS = {"primal_tol": TOLERANCE, "eps_prox": 0.0, "eq_reduction": -1}
 _EXITS = {1: Status.SOLVED, 2: Status.SOLVED, -1: Status.INFEASIBLE, -4: Status.ITERATION_LIMIT}
 _INEXACT, _ACCEPTABLE = 4, 1e-8
 """DAQP's exit when rounding keeps it from its tolerance, and how far a limit may then be crossed."""
@@ -65,6 +68,9 @@ class DenseQP(QP):
             schur = rows @ rows.T + xp.diag(self.compliance[active] + ridge)
             y[active] = xp.linalg.solve(schur, rows @ w[0] - bound[active])
             return w - y @ self.G[0], y
+        if xp is np and len(self.G) == len(self.compliance) == 1 and active.shape[1] <= 2 * len(f):
+            y = _shared_multipliers(self.G[0], self.compliance[0] + ridge, active, self.values(w) - bound)
+            return w - y @ self.G[0], y
         counts, softness = active.sum(-1), self.compliance + ridge + y
         order, members = xp.argsort(counts), xp.argsort(~active * 1, -1)
         group = len(f) if xp is torch else _GROUP  # problems with alike counts waste little on padding
@@ -93,13 +99,17 @@ class DenseQP(QP):
         crossing = crossed.any(-1).nonzero()[0].tolist()
         if not crossing:
             return found
-        many = guess is None and len(crossing) >= _GROUP and len(self.G) == 1
+        many = guess is None and len(crossing) >= _GROUP and len(self.G) == len(self.compliance) == 1
         if many and 2 * (rows := _around(crossed.any(0))).sum() <= len(rows):
             found = self._on_rows(rows, f, lower, upper, most)
             values, guess = self.values(found.v), found.y
             crossing = (((values > upper) | (values < lower)) & ~rows).any(-1).nonzero()[0].tolist()
         if many and guess is None and self.G.shape[1] <= f.shape[1]:
-            guess = self._likely_active(lower - values, upper - values)
+            down, up = lower - values, upper - values
+            guess, exact = self._confirmed(self._likely_active(down, up), down, up)
+            found.v[exact] -= guess[exact] @ self.G[0]
+            found.y[exact], found.iterations[exact] = guess[exact], crossed.any(-1)[exact]
+            crossing = (crossed.any(-1) & ~exact).nonzero()[0].tolist()
         cold = senses = np.zeros(lower.shape, np.intc) + SOFT * (self.compliance > 0)
         if guess is not None:
             senses = (
@@ -124,6 +134,15 @@ class DenseQP(QP):
             self._idle.append(solver)
         return found
 
+    def _confirmed(self, sides: Array, down: Array, up: Array) -> tuple[Array, Array]:
+        """Hold the guessed rows at their bounds: a better guess, and where that is the exact multipliers."""
+        bound: Array = np.where(sides > 0, up, down)
+        y = _shared_multipliers(self.G[0], self.compliance[0] + 1e-15, sides != 0, -bound)
+        moved = -y @ self.G[0] @ self.G[0].T - self.compliance * y
+        crossed = (moved > up + TOLERANCE) * 1 - (moved < down - TOLERANCE)
+        loose = (y * sides < 0) | ((sides != 0) & ~(abs(moved - bound) <= TOLERANCE))
+        return np.where(loose, 0, y) + crossed, ~(loose | (crossed != 0)).any(-1)
+
     def _borrow(self) -> "Workspace":
         """A workspace that no other thread is using. A list's `pop` and `append` are atomic."""
         try:
@@ -145,19 +164,43 @@ class DenseQP(QP):
     def _likely_active(self, down: Array, up: Array) -> Array:
         """Signs of the multipliers after a few over-relaxed ADMM steps from the solution without limits.
 
-        On a batch these are matrix products, and they leave DAQP an iteration or two in place of dozens.
+        On a batch these are matrix products, and they leave DAQP little or nothing to do.
         """
-        G, identity, point = self.G[0], np.eye(self.G.shape[1]), np.zeros(down.shape)
-        response = identity - np.linalg.inv(identity + 4 * G @ G.T)
-        for _ in range(6):
+        G, identity = self.G[0], np.eye(self.G.shape[1])
+        response = (identity - np.linalg.inv(identity + 4 * G @ G.T)).astype(np.float32)
+        down, up = down.astype(np.float32), up.astype(np.float32)
+        point = np.zeros_like(down)
+        for _ in range(_ADMM_STEPS):
             inside = np.minimum(np.maximum(point, down), up)
             point += 1.7 * ((2 * inside - point) @ response - inside)
         return (point > up) * 1 - (point < down)
 
 
+def _shared_multipliers(G: Array, softness: Array, active: Array, excess: Array) -> Array:
+    """The y (B, rows) that remove the active rows' excess, from one table of the rows' inner products."""
+    gram, y = G @ G.T + np.diag(softness), np.zeros(active.shape)
+    members, excess, ends = active.nonzero()[1], excess[active], active.sum(-1).cumsum().tolist()
+    for start, end in zip([0, *ends], ends, strict=False):
+        if end > start:
+            schur, right = gram.take(members[start:end], 0).take(members[start:end], 1), excess[start:end]
+            _, found, failed = lapack.dposv(schur, right)
+            right[:] = np.linalg.pinv(schur) @ right if failed else found  # it fails on dependent rows
+    y[active] = excess
+    return y
+
+
 def _around(rows: Array) -> Array:
     """A mask, widened. Rows are in order of time, and what a limit cuts from a step goes to those nearby."""
     return np.convolve(rows, np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR] > 0
+
+
+def least_move(G: Array, down: Array, up: Array) -> tuple[Array, Array, int] | None:
+    """The shortest w with down ≤ G w ≤ up for rows of unit length, y and the iterations; None on failure."""
+    size, zero = max(down[down.argmax()], -up[up.argmin()]), np.zeros(G.shape[1])
+    if size <= 0:
+        return zero, np.zeros(len(G)), 0
+    w, _, flag, facts = daqp.solve(np.eye(len(zero)), zero, G, up / size, down / size, **_SETTINGS)
+    return (w * size, facts["lam"] * size, facts["iterations"]) if flag == 1 else None
 
 
 class Workspace:
@@ -168,7 +211,7 @@ class Workspace:
         free, size = np.full(len(G), np.inf), G.shape[1]
         self._data = {"H": np.eye(size), "f": np.zeros(size), "A": G, "bupper": free, "blower": -free}
         self._model, self._most, self._compliance = daqp.Model(), 0, compliance
-        self._model.settings = {"primal_tol": TOLERANCE, "eps_prox": 0.0, "eq_reduction": -1}
+        self._model.settings = _SETTINGS
         self._ready = self._model.setup(**self._data, sense=SOFT * (compliance > 0))[0] >= 0
         if self._ready and compliance.any():
             self._model.soft_weights(rho_l=compliance, rho_u=compliance)

@@ -13,16 +13,17 @@ from koopnet.errors import SolverError
 from koopnet.solvers.adjoint import Adjoint
 from koopnet.solvers.algebra import as_array, namespace, zeros
 from koopnet.solvers.condensed import Condensed
-from koopnet.solvers.problem import MPCSolution, Problem
+from koopnet.solvers.invariant import Invariant
+from koopnet.solvers.problem import MPCSolution, Problem, Rows
 from koopnet.solvers.status import explain
-from koopnet.solvers.transforms import Operation, in_front
+from koopnet.solvers.transforms import Operation, in_front, transformed
 
 
 class Solved(NamedTuple):
     """A flat problem, its factors and its solution. `unsolved` is 0 where it is exact, else a status."""
 
     problem: Problem
-    condensed: Condensed | None
+    condensed: Condensed | Invariant | None
     solution: MPCSolution
     unsolved: Array
 
@@ -46,20 +47,21 @@ class Job:
 
 def solve_differentiably(job: Job, *values: Array) -> MPCSolution:
     """The solution as tensors, which carry gradients to the tensors among `values`."""
-    return MPCSolution(*_Solve.apply(job, *values))
+    return MPCSolution(*(_Solve if transformed() else _SolveDirectly).apply(job, *values))
 
 
 class _Solve(Operation):
     @staticmethod
     def forward(job: Job, *values: Array) -> tuple[Tensor, ...]:
         job.solved = job.solve(*values)
-        tensors = [value for value in values if isinstance(value, Tensor)]
+        tensors, results = [value for value in values if isinstance(value, Tensor)], list(job.solved.solution)
         beside = next((tensor for tensor in tensors if not tensor.is_cpu), tensors[0])
-        copies = (
-            v.clone(memory_format=torch.contiguous_format) if isinstance(v, Tensor) else v.copy()
-            for v in job.solved.solution
-        )
-        return tuple(_tensor(value, (*job.batch, *value.shape[1:]), beside) for value in copies)
+        if not isinstance(job.solved.condensed, Invariant):  # the backward pass needs them unchanged
+            results = [
+                v.clone(memory_format=torch.contiguous_format) if isinstance(v, Tensor) else v.copy()
+                for v in results
+            ]
+        return tuple([_tensor(value, job.batch + value.shape[1:], beside) for value in results])
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
@@ -78,12 +80,25 @@ class _Solve(Operation):
             for name, need in zip(ctx.job.shapes, ctx.needs_input_grad[1:], strict=True)
         ]
         wanted = {name: v.shape for name, v, need in zip(ctx.job.shapes, values, needed, strict=True) if need}
-        found = iter(_Gradients.apply(ctx.job, _Wanted(wanted), on_u, on_x, *values))
+        gradients = _Gradients.apply if torch.is_grad_enabled() or transformed() else _Gradients.forward
+        found = iter(gradients(ctx.job, _Wanted(wanted), on_u, on_x, *values))
         return None, *(next(found) if need else None for need in needed)
 
     @staticmethod
     def vmap(info: Any, dims: tuple[int | None, ...], job: Job, *values: Array) -> tuple[Any, int]:
         return _Solve.apply(*_merged(job, info.batch_size, dims[1:], values)), 0
+
+
+class _SolveDirectly(torch.autograd.Function):
+    """`_Solve` in the older form, which costs less for each call but which `torch.func` refuses."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+        _Solve.setup_context(ctx, inputs, output := _Solve.forward(*inputs))
+        return output
+
+    backward: Any = staticmethod(_Solve.backward)
+    jvp: Any = staticmethod(_Solve.jvp)
 
 
 @dataclass
@@ -98,27 +113,14 @@ class _Gradients(Operation):
 
     @staticmethod
     def forward(job: Job, wanted: _Wanted, on_u: Array, on_x: Array, *values: Array) -> tuple[Tensor, ...]:
-        problem, condensed, solution, status = job.solved or job.solve(*values)  # vmap makes a new job
-        u, x = solution[:2]
-        if not isinstance(u, Tensor):
-            on_u, on_x = as_array(on_u), as_array(on_x)
-        on_u = zeros(u, *u.shape) if on_u is None else on_u.reshape(u.shape)
-        on_x = None if on_x is None else on_x.reshape(x.shape)
-        if status.any():
-            used = status * (sum((g != 0).sum((1, 2)) for g in (on_u, on_x) if g is not None) > 0)
-            if used.any():
-                raise SolverError(
-                    "The loss depends on an MPC problem that was not solved, and so has no gradient. "
-                    f"{explain(used)} Or leave such problems out of the loss, by their status."
-                )
-        adjoint = condensed and Adjoint(problem, condensed, solution._replace(status=status), on_u, on_x)
-        given, found = dict(zip(job.shapes, values, strict=True)), []
-        for name, shape in wanted.shapes.items():
-            flat = (math.prod(shape) // math.prod(job.shapes[name]), *job.shapes[name])
-            found.append(
-                _tensor(adjoint.gradient(name, flat) if adjoint else zeros(u, *flat), shape, given[name])
-            )
-        return tuple(found)
+        solved = job.solved or job.solve(*values)  # vmap makes a new job
+        flat = {
+            name: (math.prod(shape) // math.prod(job.shapes[name]), *job.shapes[name])
+            for name, shape in wanted.shapes.items()
+        }
+        found = _flat_gradients(solved, flat, on_u, on_x)
+        given = dict(zip(job.shapes, values, strict=True))
+        return tuple([_tensor(found[name], shape, given[name]) for name, shape in wanted.shapes.items()])
 
     @staticmethod
     def backward(*_: Any) -> NoReturn:
@@ -143,6 +145,33 @@ class _Gradients(Operation):
         ), 0
 
 
+def _flat_gradients(
+    solved: Solved, shapes: dict[str, tuple[int, ...]], on_u: Array, on_x: Array
+) -> dict[str, Array]:
+    """The gradients of some fields of the problem, in these shapes (b, t, ...)."""
+    p, condensed, solution, unsolved = solved
+    u, x = solution[:2]
+    if not isinstance(u, Tensor):
+        on_u, on_x = as_array(on_u), as_array(on_x)
+    on_u = zeros(u, *u.shape) if on_u is None else on_u.reshape(u.shape)
+    on_x = None if on_x is None else on_x.reshape(x.shape)
+    if isinstance(condensed, Invariant):
+        if on_x is None and all(shape == getattr(p, name).shape for name, shape in shapes.items()):
+            return condensed.gradients(on_u, shapes)
+        solution, condensed = condensed.solution(), Condensed(p, Rows(p, u.shape[1]))
+    if unsolved.any():
+        used = unsolved * (sum((g != 0).sum((1, 2)) for g in (on_u, on_x) if g is not None) > 0)
+        if used.any():
+            raise SolverError(
+                "The loss depends on an MPC problem that was not solved, and so has no gradient. "
+                f"{explain(used)} Or leave such problems out of the loss, by their status."
+            )
+    if condensed is None:
+        return {name: zeros(u, *shape) for name, shape in shapes.items()}
+    adjoint = Adjoint(p, condensed, solution._replace(status=unsolved), on_u, on_x)
+    return {name: adjoint.gradient(name, shape) for name, shape in shapes.items()}
+
+
 def _merged(job: Job, count: int, dims: tuple[int | None, ...], values: tuple[Array, ...]) -> tuple[Any, ...]:
     """The job and the values in which vmap's axis is one more axis of the batch."""
     problems, merged = math.prod(job.batch), []
@@ -159,6 +188,7 @@ def _merged(job: Job, count: int, dims: tuple[int | None, ...], values: tuple[Ar
 
 
 def _tensor(value: Array, shape: tuple[int, ...], beside: Tensor) -> Tensor:
-    value = value.reshape(shape)
-    tensor = value.detach() if isinstance(value, Tensor) else torch.from_numpy(value)
-    return tensor if tensor.device == beside.device else tensor.to(beside.device)
+    if isinstance(value, Tensor):
+        return value.reshape(shape).detach().to(beside.device)
+    tensor = torch.from_numpy(value.reshape(shape))
+    return tensor if beside.is_cpu else tensor.to(beside.device)

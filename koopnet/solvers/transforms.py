@@ -9,6 +9,9 @@ from torch import Tensor
 
 from koopnet.errors import SolverError
 
+transformed: Callable[[], bool] = getattr(torch._C, "_are_functorch_transforms_active", lambda: True)
+"""Whether a transform of `torch.func` may be running. Only speed depends on torch's private test."""
+
 
 class Operation(torch.autograd.Function):
     """An operation whose `forward` takes no context, as `torch.func` requires."""

@@ -34,7 +34,7 @@ def test_a_horizon_too_long_for_a_dense_qp_has_the_plan_and_gradient_of_one_that
         assert found.x[:, 1].max().item() == pytest.approx(0.4)
         return found.u[:200], *torch.autograd.grad(found.x[:200].square().sum(), leaves)
 
-    torch.testing.assert_close(solve(5000), solve(350, backend="daqp"), atol=1e-8, rtol=1e-8)
+    torch.testing.assert_close(solve(4100), solve(300, backend="daqp"), atol=1e-8, rtol=1e-8)
 
 
 def test_limits_that_matter_only_late_in_the_horizon_are_kept():

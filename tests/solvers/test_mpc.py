@@ -311,3 +311,20 @@ def test_mistakes_are_named(change, message):
 def test_a_cost_that_leaves_the_input_free_is_refused():
     with pytest.raises(SolverError, match="positive definite"):
         solve_mpc(A2, B2, 0 * Q2, 0 * R2, [1, 0])
+
+
+@pytest.mark.parametrize(("batch", "steps"), [(1, 5), (2, 5), (40, 30), (2, 1)])
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_constant_model_with_input_limits_alone_agrees_with_the_general_solver(batch, steps, outputs):
+    p, rng = random_problem(1), np.random.default_rng(0)
+    values = (0.7 * p["A"][0], p["B"][0], p["Q"], p["R"], 9 * rng.normal(size=(batch, 4)), p["u_min"] / 2)
+    values += (rng.uniform(0.05, 0.3, (batch, steps, 2)),)
+
+    def solve(backend):
+        leaves = [torch.tensor(value, requires_grad=True) for value in values]
+        found = solve_mpc(*leaves[:5], steps, *leaves[5:], time_varying="u_max", backend=backend)
+        assert found.multipliers.any()
+        loss = sum(value.mul_(2).sin().sum() for value in found[:outputs])  # a result may be changed in place
+        return *found[:3], found.multipliers, *torch.autograd.grad(loss, leaves)
+
+    torch.testing.assert_close(solve(None), solve("torch"), atol=1e-8, rtol=1e-8)

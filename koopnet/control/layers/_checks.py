@@ -2,7 +2,7 @@
 
 from koopnet._arrays import Array
 from koopnet.errors import ArgumentError
-from koopnet.solvers.algebra import SINGULAR, cholesky, namespace
+from koopnet.solvers.algebra import SINGULAR, cholesky, namespace, symmetric
 
 
 def model_sizes(B: Array) -> tuple[int, int]:
@@ -10,6 +10,14 @@ def model_sizes(B: Array) -> tuple[int, int]:
     if B.ndim < 2 or 0 in B.shape[-2:]:
         raise ArgumentError(f"B must have shape (..., n, m), with n and m above 0; got {tuple(B.shape)}.")
     return B.shape[-2], B.shape[-1]
+
+
+def checked_weight(weight: Array, name: str) -> Array:
+    """The symmetric part of a weight, which must be positive semidefinite."""
+    xp, diagonal = namespace(weight), weight.diagonal(0, -2, -1).ravel()
+    if xp.count_nonzero(weight) == xp.count_nonzero(diagonal) and diagonal[diagonal.argmin()] >= 0:
+        return weight
+    return check_semidefinite(symmetric(weight), name)
 
 
 def check_semidefinite(weight: Array, name: str) -> Array:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from koopnet._arrays import Array, as_tensor, broadcast_batch, check_choice, check_finite
-from koopnet.control.layers._checks import check_semidefinite, model_sizes
+from koopnet.control.layers._checks import checked_weight, model_sizes
 from koopnet.errors import ArgumentError
-from koopnet.solvers.algebra import as_array, namespace, symmetric
+from koopnet.solvers.algebra import as_array, namespace
 from koopnet.solvers.problem import LIMIT_FIELDS, LIMITS, MPCSolution, Problem
 
 _AXES = {
@@ -86,7 +86,7 @@ class Arguments:
         self.shapes: dict[str, tuple[int, ...]] = {}
         batches = {}
         for name, value in values.items():
-            core = (horizon,) * (name in varying) + tuple(sizes[axis] for axis in _AXES[name])
+            core = (horizon,) * (name in varying) + tuple(map(sizes.__getitem__, _AXES[name]))
             if value.ndim == 0 and name not in varying and name != "x0" and len(core) == 1:
                 core = ()
             elif value.shape[-len(core) :] != core:
@@ -97,7 +97,9 @@ class Arguments:
                 )
             batches[name] = value.shape[: value.ndim - len(core)]
             self.shapes[name] = core if name in varying else (1, *(core or (1,)))
-        self.batch = tuple(broadcast_batch(**{name: shape for name, shape in batches.items() if shape}))
+        batches = {name: shape for name, shape in batches.items() if shape}
+        distinct = set(batches.values()) or {()}
+        self.batch = tuple(distinct.pop() if len(distinct) == 1 else broadcast_batch(**batches))
         if 0 in self.batch:
             raise ArgumentError(f"The batch, of shape {self.batch}, is empty. Give at least one problem.")
         for name, shape in batches.items():
@@ -121,16 +123,15 @@ class Arguments:
             if device is not None:
                 flat[name] = torch.as_tensor(value).detach().to(device, torch.float64).reshape(-1, *shape)
             else:
-                flat[name] = as_array(value.double() if isinstance(value, Tensor) else value).reshape(
-                    -1, *shape
-                )
+                single = isinstance(value, Tensor) and value.dtype != torch.float64
+                flat[name] = as_array(value.double() if single else value).reshape(-1, *shape)
             if name != "guess":
                 self._check(name, flat[name], value)
             if name in _WEIGHTS:
-                flat[name] = check_semidefinite(symmetric(flat[name]), name)
+                flat[name] = checked_weight(flat[name], name)
         for name in LIMITS:
             low, high = flat.get(f"{name}_min"), flat.get(f"{name}_max")
-            if low is not None and high is not None and (low > high).any():
+            if low is not None and high is not None and namespace(low).count_nonzero(low > high):
                 raise ArgumentError(f"{name}_min is above {name}_max. Swap or correct them.")
         guess = flat.pop("guess", None)
         return Problem(**flat), guess
@@ -140,10 +141,17 @@ class Arguments:
             if not (flat > 0).all():
                 raise ArgumentError("soft must be above zero. It is the cost of crossing a limit by 1.")
         elif name.endswith(("min", "max")):
-            if not (flat < math.inf if name.endswith("min") else flat > -math.inf).all():
+            if not (
+                _extreme(flat, True) < math.inf if name.endswith("min") else _extreme(flat, False) > -math.inf
+            ):
                 free = "-inf" if name.endswith("min") else "inf"
                 raise ArgumentError(
                     f"{name} holds NaN or a limit that nothing meets. For no limit, use {free}."
                 )
-        elif not namespace(flat).isfinite(flat).all():
+        elif not math.isfinite(flat.sum() if isinstance(flat, Tensor) else np.vdot(flat, flat)):
             check_finite(torch.as_tensor(value), self.labels[name])
+
+
+def _extreme(values: Array, largest: bool) -> float:
+    """The largest or the smallest entry, or NaN if there is one. On few entries it beats `max`."""
+    return values.ravel()[values.argmax() if largest else values.argmin()]

@@ -13,6 +13,7 @@ from koopnet.control.layers.arguments import Arguments, penalties, varying_names
 from koopnet.errors import ArgumentError, warn
 from koopnet.solvers.condensed import MOST_VARIABLES, Condensed, batch_size, prefers_stagewise
 from koopnet.solvers.implicit import Job, Solved, solve_differentiably
+from koopnet.solvers.invariant import Invariant, is_invariant
 from koopnet.solvers.problem import MPCSolution, Problem, Rows
 from koopnet.solvers.status import explain
 
@@ -102,13 +103,11 @@ def solve_mpc(
         raise ArgumentError("The limits g_min ≤ C x + D u ≤ g_max need C or D, and g_min or g_max.")
     if reference0 is not None and N is None:
         raise ArgumentError("reference0 serves only the cross term. Give N too.")
-    given = Problem(
-        A, B, Q, R, x0, c, terminal, target if reference is None else reference, u_target, u_previous
-    )
-    given = given._replace(u_min=u_min, u_max=u_max, du_min=du_min, du_max=du_max, x_min=x_min, x_max=x_max)
-    given = given._replace(C=C, D=D, g_min=g_min, g_max=g_max, S=S, N=N, reference0=reference0)
+    aims = (target if reference is None else reference, u_target, u_previous)
+    limits = (u_min, u_max, None, du_min, du_max, None, x_min, x_max, None, C, D, g_min, g_max, None)
+    given = Problem._make((A, B, Q, R, x0, c, terminal, *aims, *limits, S, N, reference0))
     given = given if soft is None else given._replace(**penalties(soft, given))
-    kind = Kind.of(*(value for value in given if value is not None))
+    kind = Kind.of(*[value for value in given if value is not None])
     backend = "torch" if backend is None and kind.device.type != "cpu" else backend
     if backend is not None:
         check_choice(backend, "backend", ("daqp", "torch", "piqp"))
@@ -119,9 +118,13 @@ def solve_mpc(
             f'With backend="{backend}" the horizon times the number of inputs must be at most '
             f'{MOST_VARIABLES}; got {horizon * arguments.inputs}. Use backend="piqp".'
         )
+    plain = backend in (None, "daqp") and warm_start is None and max_iterations is None
 
     def solve(*values: Array) -> Solved:
         problem, guess = arguments.flatten(values, kind.device if backend == "torch" else None)
+        if plain and is_invariant(problem, horizon) and (quick := Invariant(problem, horizon)).solved:
+            solution = quick.solution()
+            return Solved(problem, quick, solution, solution.status.copy())
         rows = Rows(problem, horizon)
         arguments.check_guess(len(rows.later))
         stagewise = backend == "piqp" if backend else prefers_stagewise(problem, rows, batch_size(problem))
