@@ -210,14 +210,16 @@ class ThreeBodyExperiment(Experiment):
     def _fly_onward(
         self, system: ThreeBody, jacobi: Eigenfunctions, onward: list[Stage]
     ) -> tuple[Schedule, Flight, dict[str, Any]]:
-        """The flight, with its peak thrust onward and its nearest pass of L4 and of L5, at speeds in m/s."""
+        """The whole flight; and of its onward part, the peak thrust and the nearest passes of L4 and L5."""
         stages, first = self.schedule + onward, round(sum(s.duration for s in self.schedule) / self.task.dt)
         controller, steps = self.fixed(jacobi, stages), round(sum(s.duration for s in stages) / self.task.dt)
         flight = fly_with_scipy(system, controller, np.array(self.task.start), steps)
         peak = np.linalg.norm(flight.u[first:], axis=-1).max(initial=0.0)
         found: dict[str, Any] = {"peak_thrust": float(peak), "crashed": len(flight.u) < steps}
         for name, point in zip(("L4", "L5"), system.lagrange_points()[3:], strict=True):
-            errors = np.linalg.norm((flight.x - point).reshape(-1, 2, 2), axis=-1)
+            errors = np.linalg.norm(
+                (flight.x[min(first, len(flight.u)) :] - point).reshape(-1, 2, 2), axis=-1
+            )
             distance, speed = (errors[errors[:, 0].argmin()] * [1, system.speed]).tolist()
             found[name] = {"distance": distance, "speed": speed}
         return controller, flight, found
