@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, as_tensor, check_count, check_finite, check_last_axis
+from koopnet._arrays import Array, as_tensor, check_count, check_finite, check_last_axis, pad_steps
 from koopnet.errors import DataError
 from koopnet.geometry import Signature
 
@@ -87,7 +87,7 @@ class Trajectories:
         check_finite(x, f"The array of states{where}")
         check_finite(u, f"The array of inputs{where}")
         layout.check_rotations(x, f"the states{where}")
-        x, u = layout.continuous(layout.project(x)), torch.nn.functional.pad(u, (0, 0, 0, 1))
+        x, u = layout.continuous(layout.project(x)), pad_steps(u, 1)
         return (x, u) if episode is None else (x[None], u[None])
 
     def __len__(self) -> int:

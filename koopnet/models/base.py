@@ -288,12 +288,12 @@ class Model(nn.Module):
                 raise ArgumentError(
                     f"history has batch shape {tuple(past_x.shape[:-2])}, but x0 has {tuple(batch)}."
                 )
-        past_x, past_u = (
-            nn.functional.pad(
-                past.expand(*batch, -1, -1), (0, 0, self.delays - past.shape[-2], 0), value=torch.nan
-            )
-            for past in (past_x, past_u)
-        )
+
+        def last_rows(past: Tensor) -> Tensor:
+            unknown = past.new_full((*batch, self.delays, past.shape[-1]), torch.nan)
+            return torch.cat([unknown, past.expand(*batch, -1, -1)], -2)[..., past.shape[-2] :, :]
+
+        past_x, past_u = last_rows(past_x), last_rows(past_u)
         pieces = (x0.unsqueeze(-2), u, past_x, past_u)
         x0, u, past_x, past_u = (piece.reshape(batch.numel(), *piece.shape[-2:]) for piece in pieces)
         return Windows(x0, u, History(past_x, past_u))

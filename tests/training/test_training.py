@@ -5,7 +5,7 @@ from lightning import Trainer
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, CheckpointError, ConfigError, TrainingError
 from koopnet.geometry import Signature, StateLayout
-from koopnet.models import KoopmanModel, LTIModel, NeuralModel
+from koopnet.models import DelayModel, KoopmanModel, LTIModel, NeuralModel, with_delays
 from koopnet.observables import Encoder, RadialBasis
 from koopnet.report import score
 from koopnet.training import ModelTraining, TrainingSettings, WindowData, train
@@ -143,3 +143,16 @@ def test_one_process_ignores_slurm_and_its_stray_checkpoints(data, tmp_path, mon
     for name, value in {"NTASKS": "4", "JOB_NAME": "job", "PROCID": rank, "LOCALID": rank}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     torch.testing.assert_close(trained(), alone, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("delays", [0, 2])
+def test_data_without_inputs_is_fitted_trained_and_predicted(delays):
+    signature = Signature(StateLayout.plain(["x"]), [], 0.1)
+    x = torch.linspace(-1, 1, 10).double()[:, None, None] * 0.9 ** torch.arange(21).double()[:, None]
+    data = Trajectories(signature, x)
+    model = DelayModel(LTIModel(with_delays(signature, delays))) if delays else LTIModel(signature)
+    train(model.fit(data), data, data, TrainingSettings(horizon=3, epochs=1, batches=1))
+    history = {"history": (x[:, :2], x[:, :2, :0])} if delays else {}
+    for mode in model.modes:
+        predicted = model.predict(x[:, 2], None, steps=18, mode=mode, **history)
+        torch.testing.assert_close(predicted, x[:, 2:], atol=1e-3, rtol=0)

@@ -176,7 +176,7 @@ class LatentModel(Model):
         if self.mode != "once":
             return None
         size, m = self.state_layout.size, len(self.signature.inputs)
-        s, u = (nn.functional.pad(torch.eye(count).to(self._like), (0, 0, 0, 1)) for count in (size, m))
+        s, u = (torch.eye(count + 1, count).to(self._like) for count in (size, m))
         values = self.transition(s.expand(m + 1, -1, -1), u[:, None].expand(-1, size + 1, -1))
         slopes = torch.cat([values[:, :-1] - values[:, -1:], values[:, -1:]], 1).mT
         slopes = nn.functional.pad(slopes, (0, 0, 0, 1))

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from koopnet._arrays import pad_steps
+
 _CALL = 1e5  # the cost of one call of torch, in multiplications
 
 
@@ -24,7 +26,7 @@ def linear_rollout(K: Tensor, z: Tensor, u: Tensor, outputs: int) -> Tensor:
         length, seen = 2 * length, torch.cat([pad(seen, (0, length * m)), later])
 
     count, blocks = math.prod(batch), -(-steps // length)
-    inputs = pad(u, (0, 0, 0, blocks * length - steps)).reshape(count, blocks, length * m)
+    inputs = pad_steps(u, blocks * length - steps).reshape(count, blocks, length * m)
     starts, power = [z.reshape(count, p)], reach[:, :p].T
     for driven in inputs[:, :-1].transpose(0, 1) @ reach[:, p:].T:
         starts.append(torch.addmm(driven, starts[-1], power))
