@@ -17,6 +17,7 @@ from koopnet.codegen.scalar import trace
 from koopnet.control import Controller
 from koopnet.control.cache import Snapshot
 from koopnet.control.law import Given, Law
+from koopnet.control.laws.eigenfunction import EigenfunctionController
 from koopnet.errors import ArgumentError
 from koopnet.geometry import StateLayout
 from koopnet.geometry.layout import _UNIT_TOLERANCE
@@ -117,6 +118,10 @@ def record(controller: Controller, variants: list[str], disturbed: bool, single:
     Raises:
         ArgumentError: Some part of the controller has no C. The message names it.
     """
+    if batch := next((part for part in controller.modules() if _is_batch(part)), None):
+        raise ArgumentError(
+            f"Cannot write C for {named(batch)}: it is a batch of controllers. Build one of them."
+        )
     scripted = [part for part in controller.modules() if _has_own_act(part)]
     if scripted:  # a user's `act` may change its controller, so a copy is traced and watched
         controller = copy.deepcopy(controller)
@@ -238,6 +243,10 @@ def _is_reference(layout: StateLayout, rows: Array) -> Array:
     for where in (layout.slices[part.name] for part in layout.rotations):
         sound = sound & (absent[where].all() | ~absent[where].any())
     return sound
+
+
+def _is_batch(module: nn.Module) -> bool:
+    return isinstance(module, EigenfunctionController) and bool(module._batch)
 
 
 def _has_own_act(module: nn.Module) -> bool:

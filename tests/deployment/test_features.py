@@ -9,12 +9,16 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import torch
 
 import koopnet
 from koopnet.cli import main
 from koopnet.control import Controller, LQRController, Phase, Schedule
 from koopnet.deployment import export_c, footprint
 from koopnet.errors import ArgumentError
+from koopnet.geometry import Signature, StateLayout
+from koopnet.models import KoopmanModel
+from koopnet.observables import State
 
 pytestmark = [
     pytest.mark.skipif(not (shutil.which("cc") and shutil.which("c++")), reason="there is no C compiler"),
@@ -125,3 +129,14 @@ def test_an_act_that_keeps_a_state_is_refused_and_left_as_it_was(tmp_path):
     with pytest.raises(ArgumentError, match="Integrator: its act changes its own attributes"):
         export_c(controller, "c", tmp_path)
     assert controller.total == 0
+
+
+@pytest.mark.parametrize("horizon", [None, 6])
+def test_a_gain_that_depends_on_the_state_is_solved_for_in_c(horizon, tmp_path):
+    signature = Signature(StateLayout.plain(["a", "b"]), ["u"], 0.1)
+    model = KoopmanModel(signature, State(signature.layout), bilinear=True)
+    model.K.data = torch.tensor([[1, 0.1, 0, 0.02, 0], [0, 1, 0.1, 0, 0.03]], dtype=torch.float64)
+    controller = LQRController(model, horizon=horizon, state_dependent=True)
+    c = Library(controller, tmp_path, references=False)
+    for x in ([1.0, 0.5], [-0.3, 2.0]):
+        assert c("step", x) == (0, pytest.approx(controller(x)[0], rel=1e-9))

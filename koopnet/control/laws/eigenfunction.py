@@ -22,6 +22,7 @@ from koopnet.models.families.eigenfunctions.model import Eigenfunctions
 
 _TINY = 1e-100
 _MOST_UNROLLED = 4  # eigenfunctions, for a Riccati solver that is straight-line code
+_MOST_TRACED = 8  # likewise while it is traced, when the LQR layer is no alternative
 Unlimited = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 """From φ and B, the unlimited input (..., m), and the square (...) of what `threshold` is compared with."""
 
@@ -50,7 +51,7 @@ def _inverse(matrix: Tensor) -> Tensor:
 def _riccati(A: Tensor, B: Tensor, Q: Tensor, discount: float) -> tuple[Tensor, Tensor]:
     """K and P for R = I and Q > 0, by doubling up to a horizon at which the discount leaves 1e-17."""
     eye = torch.eye(B.shape[-1]).to(B)
-    if A.shape[-1] > _MOST_UNROLLED:
+    if A.shape[-1] > (_MOST_UNROLLED if type(B) is Tensor else _MOST_TRACED):
         return LQR(Q, eye)(A, B)
     power, G, P = A, B @ B.mT, Q
     for _ in range(math.ceil(math.log2(40 / (1 - discount)))):

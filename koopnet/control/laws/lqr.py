@@ -10,7 +10,7 @@ from torch import Tensor
 
 from koopnet._arrays import Array, check_count, check_finite
 from koopnet._registry import register
-from koopnet.codegen import iterate
+from koopnet.codegen import iterate, when
 from koopnet.control.goals import MARGIN
 from koopnet.control.law import Law, cast, solved
 from koopnet.control.laws.model_based import ModelController
@@ -21,8 +21,8 @@ from koopnet.control.objectives.named import Named, input_bounds, numbers
 from koopnet.control.settings import Setting
 from koopnet.errors import ArgumentError
 from koopnet.models import Model
-from koopnet.solvers.algebra import namespace, transpose
-from koopnet.solvers.riccati import riccati_step
+from koopnet.solvers.algebra import namespace, symmetric, transpose
+from koopnet.solvers.riccati import _DECAYED, _MOST_DOUBLINGS, riccati_step
 
 
 class Regulator(NamedTuple):
@@ -65,12 +65,33 @@ class Gain:
         if self.cross is not None:  # an input measured from -R⁻¹N'e has no cross term
             shift = namespace(R).linalg.solve(R, self.cross.T)
             A, Q = A - B @ shift, Q - self.cross @ shift
-        if self.horizon is None or isinstance(B, Tensor | np.ndarray):
+        if isinstance(B, Tensor | np.ndarray):
             K, P = LQR(Q, R, self.horizon, self.discount)(A, B, self.names)
             return (K + shift, P) if self.horizon is None else (K[..., 0, :, :] + shift, P[..., 1, :, :])
         stage = self.discount**0.5 * A, self.discount**0.5 * B, Q, R  # the layer's checks cannot be traced
-        P = iterate(self.horizon - 1, lambda P: riccati_step(*stage, P)[1], Q + 0 * B[..., :1])
+        P = Q + 0 * B[..., :1]
+        if self.horizon is None:
+            P = _doubled(stage[0] + 0 * P, stage[1] @ np.linalg.solve(R, transpose(stage[1])), P)
+        else:
+            P = iterate(self.horizon - 1, lambda P: riccati_step(*stage, P)[1], P)
         return shift - riccati_step(*stage, P)[0], P
+
+
+def _doubled(A: Array, G: Array, Q: Array) -> Array:
+    """The P (B, p, p) of P = Q + A'P (I + GP)⁻¹A, in a bounded number of doublings. NaN if it is unstable."""
+    size = A.shape[-1]
+
+    def going(A: Array) -> Array:
+        return ~(abs(A).max((1, 2)) < _DECAYED)
+
+    def double(A: Array, G: Array, H: Array) -> tuple[Array, ...]:
+        both = np.linalg.solve(np.eye(size) + G @ H, np.concatenate([A, G], -1))
+        X, Y = both[..., :size], both[..., size:]
+        return A @ X, symmetric(G + A @ Y @ transpose(A)), symmetric(H + transpose(A) @ H @ X)
+
+    start: tuple[Array, ...] = (A, G, Q)
+    A, _, P = iterate(_MOST_DOUBLINGS, lambda now: when(going(now[0]), lambda: double(*now), now), start)
+    return np.where(going(A)[:, None, None], np.nan, P)
 
 
 @dataclass(frozen=True)
