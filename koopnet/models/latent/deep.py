@@ -26,6 +26,7 @@ _MOST_WINDOWS = 24_000
 _BATCH = 256
 _CHECK_EVERY = 50
 _WORTH = 0.97
+_OUTLYING = 3.0  # times the median error of a window
 _SLOW_GROWTH = 1.5  # over a horizon; the fit can hardly tell less from none
 
 
@@ -94,7 +95,8 @@ class DeepKoopmanModel(KoopmanModel):
         scaling = _Scaling(train, horizon)
         self.observables.standardise.load_state_dict(scaling.states.state_dict())
         fitted, held_out = scaling.rows(train), scaling.rows(validation or train)
-        predictor = _linear_predictor(fitted, held_out, self.order, horizon)
+        weights = _rarity(fitted, horizon)
+        predictor = _linear_predictor(fitted, weights, held_out, self.order, horizon)
         self.observables.linear.weight.copy_(predictor.E[:, :-1] @ scaling.whitening(1e-8).T)
         self.observables.linear.bias.copy_(predictor.E[:, -1])
         used = self._fit_network(predictor, scaling, fitted, held_out, steps)
@@ -203,16 +205,27 @@ class _Scaling:
         return s, self.inputs(u).flatten(1), ((y - self.states.mean[: self._outputs]) / self.moves).flatten(1)
 
 
+def _rarity(windows: Sequence[Tensor], horizon: int) -> Tensor:
+    """Weights (N, 1) of mean 1 that make operating regions count alike, however rarely each is seen."""
+    points = torch.cat([rows[:, : rows.shape[1] // horizon] for rows in windows[1:]], 1)
+    points = (points - points.mean(0)) / (points.std(0) + 1e-12)
+    density = (
+        (-torch.cdist(points, points[:: -(-len(points) // 400)]).square() / 2).exp().mean(1, keepdim=True)
+    )
+    weights = 1 / density.clamp(min=density.median() / 4 + 1e-300)
+    return weights / weights.mean()
+
+
 def _linear_predictor(
-    fitted: Sequence[Tensor], held_out: Sequence[Tensor], order: int, horizon: int
+    fitted: Sequence[Tensor], weights: Tensor, held_out: Sequence[Tensor], order: int, horizon: int
 ) -> Predictor:
-    """With Huber's weights, so that a few violent windows do not outweigh all the rest."""
-    problem = MultiStepFit(fitted, horizon)
+    """By reweighted least squares, so that a few violent windows do not outweigh all the rest."""
+    problem = MultiStepFit([weights.sqrt() * rows for rows in fitted], horizon)
     predictor = problem.improved(problem.subspace(order), 150)
     for _ in range(3):
         sizes = predictor.errors(*fitted).norm(dim=1, keepdim=True) + 1e-300
-        weights = (sizes.median() / sizes).clamp(max=1).sqrt()
-        problem = MultiStepFit([weights * rows for rows in fitted], horizon)
+        trust = (_OUTLYING * sizes.median() / sizes).clamp(max=1)
+        problem = MultiStepFit([weights.sqrt() * trust * rows for rows in fitted], horizon)
         predictor = problem.improved(predictor, 40)
     if 1 < torch.linalg.eigvals(predictor.A).abs().max() ** horizon < _SLOW_GROWTH:
         stable = problem.improved(predictor, 80, stable=True)
