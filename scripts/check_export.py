@@ -148,7 +148,7 @@ def flight_of(name, controller):
         start = near(controller, controller.layout.origin().numpy(), 0)
         start = goals.dynamics.steady(start, controller.design().safe_input, goals.setpoint.d[0, 0])
         return start, 100, lambda s, u: goals.dynamics.step(s, u, goals.setpoint.d[0, 0])
-    return np.array(start), steps, lambda x, u: plant.simulate(x, u[None], controller.dt, method="rk4")[-1]
+    return np.asarray(start), steps, lambda x, u: plant.simulate(x, u[None], controller.dt, method="rk4")[-1]
 
 
 def loop_error(name, controller: Controller, program, most=10**6):
