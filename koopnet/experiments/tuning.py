@@ -1,6 +1,7 @@
 """What `koopnet control --tune` and `koopnet check` do."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from koopnet.control.laws.model_based import ModelController
 from koopnet.control.objectives.named import Named, input_bounds, named_state
 from koopnet.control.tuning.assessment import STARTS, Assessment, margins, trial
 from koopnet.control.tuning.evidence import Evidence
+from koopnet.control.tuning.hard_limits import HardLimits
 from koopnet.control.tuning.task import POSE_KINDS, Task, default_track, groups
 from koopnet.control.tuning.trials import window
 from koopnet.control.tuning.tuner import Tuner, step_time
@@ -177,7 +179,8 @@ def _task(
     target = getattr(controller, "target", {} if target is None else target)
     state = named_state(controller.layout, target, "target")
     limits = torch.stack(input_bounds(controller.signature, getattr(controller, "input_limits", None)))
-    return Task.build(evidence, names, state * controller.layout.signs(state), limits, tolerance)
+    task = Task.build(evidence, names, state * controller.layout.signs(state), limits, tolerance)
+    return replace(task, hard_limits=HardLimits.of(controller, evidence.spread))
 
 
 def _accelerator(say: Say) -> Callable[[Controller], Controller]:

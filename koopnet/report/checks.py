@@ -31,6 +31,8 @@ def summary(assessment: Assessment) -> str:
         rows.append(("saturation", f"{saturated.mean():.0%} of all steps, {late:.0%} of the steady ones"))
         rows.append(("input noise", f"up to {flights.activity[kept].max():.0%} of the usable range, RMS"))
     rows.append(("excursion", f"{flights.excursion.max():.2g} times as far as the log went"))
+    if task.hard_limits is not None:
+        rows.append(("hard constraints", f"crossed by up to {flights.violation.max():.0%} of the allowance"))
     if margins is not None:
         beyond = " or beyond" * (margins.lowest == LOWER_GAINS[-1] or margins.highest == HIGHER_GAINS[-1])
         decibels = 20 * np.log10([margins.lowest, margins.highest])

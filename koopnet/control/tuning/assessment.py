@@ -63,6 +63,8 @@ def flight_faults(flights: Flights) -> list[str]:
         found.append(
             f"{int(off.any(1).sum())} of {count} flights ended with {' or '.join(names)} out of tolerance."
         )
+    if crossed := int(((flights.violation > 1) & ~flights.lost).sum()):
+        found.append(f"{crossed} of {count} flights crossed a hard constraint.")
     if busy := int(((flights.activity > _MOST_ACTIVITY) & flights.arrived).sum()):
         found.append(f"In {busy} of {count} flights an input chatters over most of its range at the target.")
     return found

@@ -18,6 +18,7 @@ from koopnet.control.objectives.named import Named, fill
 from koopnet.control.setpoint import Setpoint, drift_jacobian, solve_setpoint
 from koopnet.control.tangent import Tangent
 from koopnet.control.tuning.evidence import Evidence, difference, quickest
+from koopnet.control.tuning.hard_limits import HardLimits
 from koopnet.control.tuning.plants import half_range
 from koopnet.errors import ArgumentError, KoopnetWarning
 from koopnet.geometry import StateLayout
@@ -26,7 +27,8 @@ POSE_KINDS = ("position", "dual_quaternion", "angle", "quaternion")
 """The kinds of part that matter by default, in the order in which they are held exactly."""
 
 _SHARES_OF_SPREAD, _TIMES_NOISE = (0.05, 0.5), 25.0
-_FULL_CIRCLE = 2.8  # rad from the log's centre
+_HALVINGS, _CLEARANCE = 8, 3.0
+_FULL_CIRCLE = 2.5  # rad from the log's centre
 
 
 class Group(NamedTuple):
@@ -79,6 +81,7 @@ class Task:
         setpoint: The best model's steady state there.
         limits: The inputs' lower and upper limits (2, m).
         timescale: The steps in which the log moved the held groups by their spread.
+        hard_limits: The constraints on the state that flights must keep.
     """
 
     evidence: Evidence
@@ -89,6 +92,7 @@ class Task:
     setpoint: Setpoint
     limits: Tensor
     timescale: int
+    hard_limits: HardLimits | None = None
 
     @classmethod
     def build(
@@ -146,22 +150,35 @@ class Task:
         return quickest(Kernel(observe, n, k, n, n))
 
     def starts(self, count: int) -> Tensor:
-        """Model states (count, N) from the log, and half a turn from the target if the log goes all round."""
-        evidence, dynamics = self.evidence, Dynamics.of(self.evidence.model)
-        model, layout = evidence.model, evidence.model.layout
+        """Model states (count, N): the log's at half its speeds, then the hardest starts at rest.
+
+        With hard limits all are at rest, and moved towards the target until they are clear of the limits.
+        """
+        evidence, dynamics, hard = self.evidence, Dynamics.of(self.evidence.model), self.hard_limits
+        model, layout, names = evidence.model, evidence.model.layout, [group.name for group in self.judged]
+        tangent, rest = Tangent(layout), torch.tensor(self.setpoint.x[0, 0, : dynamics.n])
         x = evidence.starts[torch.arange(count) % len(evidence.starts)].clone()
+        moving = layout.indices([p.name for p in layout.of_kind("velocity", "rate") if p.name not in names])
+        x[:, moving] = rest[moving] if hard else (x[:, moving] + evidence.centre[moving]) / 2
         x[:, self.translated] += (self.target - evidence.centre)[self.translated]
-        turn = torch.zeros(2, len(evidence.spread), dtype=torch.float64)
-        for group in (group for group in self.judged if group.unit == "rad" and group.kind != "vector"):
-            if evidence.reach[group.where].max() > _FULL_CIRCLE:
-                turn[[0, 1], [group.where[0], group.where[-1]]] = math.pi
-        u = torch.cat([self.trim, evidence.inputs[1, dynamics.m :]]).expand(count, -1)
-        x = x * layout.signs(x)
-        s = model.state(x, model.first_memory(x, u))
-        if turn.any() and count >= 4:
-            rest = torch.tensor(self.setpoint.x[0, :, : dynamics.n]).expand(2, -1)
-            s[-2:] = model.steady_state(Tangent(layout).moved(rest, turn), u[:2])
+        hardest = [*(hard.crossings(rest) if hard else ()), *self._half_turns(rest)][: count // 2]
+        x = torch.stack([*x[: count - len(hardest)], *hardest])
+        for _ in range(_HALVINGS):
+            if hard is None or not (near := hard.excess(x)[:, None] > -_CLEARANCE).any():
+                break
+            x = torch.where(near, tangent.moved(rest.expand_as(x), tangent.difference(x, rest) / 2), x)
+        x, u = x * layout.signs(x), torch.cat([self.trim, evidence.inputs[1, dynamics.m :]]).expand(count, -1)
+        s, logged = model.steady_state(x, u).clone(), 0 if hard else count - len(hardest)
+        s[:logged] = model.state(x, model.first_memory(x, u))[:logged]
         return s.detach()
+
+    def _half_turns(self, rest: Tensor) -> list[Tensor]:
+        """The steady state turned by π, in each attitude or angle in which the log goes right round."""
+        turn = torch.zeros(2, len(self.evidence.spread), dtype=torch.float64)
+        for group in (group for group in self.judged if group.unit == "rad" and group.kind != "vector"):
+            if self.evidence.reach[group.where].max() > _FULL_CIRCLE:
+                turn[[0, 1], [group.where[0], group.where[-1]]] = math.pi
+        return list(Tangent(self.evidence.model.layout).moved(rest.expand(2, -1), turn)) if turn.any() else []
 
 
 def _setpoint(evidence: Evidence, held: list[Group], target: Tensor, limits: Tensor) -> Setpoint:

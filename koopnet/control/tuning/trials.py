@@ -14,10 +14,10 @@ from koopnet.control.tuning.plants import OFFSET, Plants, half_range, persistenc
 from koopnet.control.tuning.task import Task, groups, membership
 from koopnet.errors import KoopnetWarning, SolverError
 
-LOST = 4.0
+LOST = 5.0
 """The excursion at which a flight counts as lost, since the log says nothing of what happens there."""
 
-_LEAST_WINDOW, _MOST_WINDOW = 40, 400
+_LEAST_WINDOW, _MOST_WINDOW = 60, 1000
 _WINDOWS = 14  # in the longest trial
 
 
@@ -26,6 +26,7 @@ class Flights:
     """One trial: a flight from each start.
 
     Attributes:
+        x: The true states (B, T, n).
         errors: The distance (B, T, judged) from the target. It is infinite once a flight is lost.
         u: The inputs (B, T, m) that the controller asked for.
         excursion: How far (B,) any state went from the log's centre, over the farthest that the log went.
@@ -33,6 +34,7 @@ class Flights:
     """
 
     task: Task
+    x: Tensor
     errors: Tensor
     u: Tensor
     excursion: Tensor
@@ -59,6 +61,12 @@ class Flights:
         return torch.where(self.arrived, steps.double(), math.inf)
 
     @cached_property
+    def violation(self) -> Tensor:
+        """The most (B,) by which a hard limit was crossed. Up to 1 is allowed: see `HardLimits`."""
+        hard = self.task.hard_limits
+        return 0 * self.excursion if hard is None else hard.excess(self.x).nan_to_num().amax(1).clamp(min=0)
+
+    @cached_property
     def saturated(self) -> Tensor:
         """Whether (B, T, m) an input that can move is at a limit."""
         lower, upper = self.task.limits
@@ -73,12 +81,12 @@ class Flights:
 
 def window(task: Task) -> int:
     """The number of steps over which a steady error is taken."""
-    return min(max(task.timescale, _LEAST_WINDOW), _MOST_WINDOW)
+    return min(max(task.timescale // 2, _LEAST_WINDOW), _MOST_WINDOW)
 
 
 def longest(task: Task) -> int:
     """The number of steps after which a flight that has not arrived is given up."""
-    return _WINDOWS * max(window(task), min(task.timescale, 4 * _MOST_WINDOW))
+    return _WINDOWS * window(task)
 
 
 def fly(controller: Controller, plants: Plants, task: Task, starts: Tensor, least: int, most: int) -> Flights:
@@ -96,8 +104,8 @@ def fly(controller: Controller, plants: Plants, task: Task, starts: Tensor, leas
                 break
             if step >= least and step % 10 == 0 and run.has_settled(span):
                 break
-    records = (torch.tensor(v) for v in (np.stack(run.errors, 1), np.stack(run.inputs, 1), run.excursion))
-    return Flights(task, *records, controller.failures)
+    x, errors, u = (torch.tensor(np.stack(rows, 1)) for rows in (run.states, run.errors, run.inputs))
+    return Flights(task, x, errors, u, torch.tensor(run.excursion), controller.failures)
 
 
 class _Run:
@@ -113,6 +121,7 @@ class _Run:
         )
         self.offset, self.drift = self._noise(OFFSET * half_range(evidence)), self._noise(evidence.drift)
         self.alive, self.excursion = np.ones(len(starts), bool), np.zeros(len(starts))
+        self.states: list[np.ndarray] = []
         self.errors: list[np.ndarray] = []
         self.inputs: list[np.ndarray] = []
         self.sent = np.tile(self.trim, (len(starts), plants.delays.max() + 1, 1))
@@ -146,6 +155,7 @@ class _Run:
             u, self.alive = self.sent[:, 0], self.alive & False
         self.errors.append(np.where(self.alive[:, None], errors, math.inf))
         self.inputs.append(u)
+        self.states.append(self.s[:, : len(self.target)])
         self.sent = np.concatenate([u[:, None], self.sent[:, :-1]], 1)
         acting = plants.acting(self.sent[np.arange(len(u)), plants.delays] + self.offset, self.trim)
         kept = persistence(self.task.timescale)

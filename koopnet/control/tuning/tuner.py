@@ -4,7 +4,7 @@ import inspect
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,14 +15,13 @@ from koopnet.control.laws.model_based import ModelController
 from koopnet.control.tuning.assessment import STARTS, Assessment, flight_faults, margins, trial
 from koopnet.control.tuning.task import Task
 from koopnet.control.tuning.trials import Flights, longest, window
-from koopnet.control.tuning.weights import ACTIVITY, Options, WeightSearch, rounded
+from koopnet.control.tuning.weights import Options, WeightSearch, rounded
 from koopnet.errors import KoopnetWarning, SolverError
 
 _SEARCH_STARTS = 12
-_MOST_TRIALS = 14
-_CAUTIONS = (1, 4, 16)  # how many times quieter the inputs of each later design are
+_MOST_TRIALS = 18
 _LIMITS = (math.inf, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # error limits, over the log's spread
-_HORIZONS, _SHORTEST = (20, 40), 10
+_HORIZONS, _SHORTEST = (20, 40, 80), 10
 _SWINGS = 16
 _USUAL_EXCURSION = 1.25
 _WORTH = 0.15  # the gain in score for which a longer horizon is taken
@@ -64,52 +63,40 @@ class Tuner:
     tried: dict[str, Candidate] = field(default_factory=dict)
 
     def run(self) -> Tuned:
-        """Go from the boldest design to quieter ones, until one passes."""
+        """Go from the best design to more cautious ones, until one passes."""
         search, results = WeightSearch(self.task, self.build, self.given), []
-        accepted = inspect.signature(type(search.controller)).parameters
-        for caution in _CAUTIONS:
-            near, _ = search.run(ACTIVITY / caution)
-            best = self._best_plan(near, list(self._plans(accepted, 2**search.doublings, caution == 1)))
-            results.append(best)
+        plans = self._plans(inspect.signature(type(search.controller)).parameters, 2**search.doublings)
+        for near in search.designs():
+            results.append(best := self._best_plan(near, plans))
             if best.score < _FAILED and not (confirmed := self._confirmed(best.options)).faults:
                 return confirmed
             if len(self.tried) >= _MOST_TRIALS:
                 break
         return self._confirmed(min(results, key=lambda candidate: candidate.score).options)
 
-    def _plans(self, accepted: Mapping[str, Any], steps: int, bold: bool) -> Iterator[Options]:
-        """How far to look ahead, cheapest first. An angle may have to swing up, so it gets more starts."""
+    def _plans(self, accepted: Mapping[str, Any], steps: int) -> list[Options]:
+        """How far to look ahead, cheapest first. An angle may have to swing up, which needs a search."""
         if "terminal_steps" not in accepted:
-            yield {"horizon": steps}
-            return
-        swings = "starts" in accepted and any(g.kind == "angle" for g in self.task.judged)
-        for horizon in (*_HORIZONS, 2 * _HORIZONS[-1])[: 2 + (swings and bold)]:
-            searching = {"line_search": True, "starts": _SWINGS} if swings else {}
-            yield {"horizon": horizon, "terminal_steps": steps, **searching}
+            return [{"horizon": steps}]
+        plans: list[Options] = [{"horizon": horizon, "terminal_steps": steps} for horizon in _HORIZONS]
+        if "starts" in accepted and any(group.kind == "angle" for group in self.task.judged):
+            return [plans[0], *(plan | {"line_search": True, "starts": _SWINGS} for plan in plans[1:])]
+        return plans[:2]
 
     def _best_plan(self, near: Options, plans: list[Options]) -> Candidate:
-        """The first plan that passes, or the next if that is clearly better and as timely."""
-        best = None
-        for plan in plans:
-            options = {**plan, **near}
-            if best is None:
-                best = self._best_limits(options)
-            elif len(self.tried) < _MOST_TRIALS and (best.score >= _FAILED or self._is_timely(options)):
-                passed = best.score < _FAILED
-                other = self._try({**best.options, **options}, best) if passed else self._best_limits(options)
-                best = other if other.score < best.score - _WORTH * passed else best
-                if passed:
-                    break
-        assert best is not None
-        if (
-            best.score < _FAILED
-            and best.options.get("horizon") == _HORIZONS[0]
-            and not self._is_timely(best.options)
-        ):
-            shorter = self._try({**best.options, "horizon": _SHORTEST, **near}, best)
-            return (
-                shorter if shorter.score < best.score + _WORTH and self._is_timely(shorter.options) else best
-            )
+        """The first plan that passes, unless the next is clearly better or a step takes too long."""
+        best = self._best_limits(plans[0] | near)
+        if best.score < _FAILED and len(plans) > 1 and not self._is_timely(best.options):
+            shorter = self._try(best.options | {"horizon": _SHORTEST} | near, best)
+            return shorter if shorter.score < _FAILED else best
+        for plan in plans[1:]:
+            options, passed = best.options | plan | near, best.score < _FAILED
+            if len(self.tried) >= _MOST_TRIALS or (passed and not self._is_timely(options)):
+                break
+            other = self._try(options, best)
+            best = other if other.score < best.score - _WORTH else best
+            if passed:
+                break
         return best
 
     def _best_limits(self, options: Options) -> Candidate:
@@ -127,8 +114,8 @@ class Tuner:
                 found[index] = self._try({"error_limits": limits, **options} if index else options, incumbent)
             return found[index].score if index in found else math.inf
 
-        best = min((3, 0), key=at)
-        if best and not (found[best].score >= _FAILED and at(best) == at(0)):
+        best = min((0, 3), key=at)
+        if best:
             for step in (-1, 1):
                 while at(best + step) < at(best):
                     best += step
@@ -151,8 +138,8 @@ class Tuner:
             return self.accelerate(self.build(options))
 
     def _is_timely(self, options: Options) -> bool:
-        """Whether a step in Python leaves a third of the period to spare."""
-        return step_time(self.build(options), self.task) < self.task.evidence.model.dt * 2 / 3
+        """Whether a step in Python leaves half of the period to spare."""
+        return step_time(self.build(options), self.task) < self.task.evidence.model.dt / 2
 
     def _confirmed(self, options: Options) -> Tuned:
         controller = self._ready(options)
@@ -185,20 +172,30 @@ def step_time(controller: Controller, task: Task) -> float:
 
 
 def _score(flights: Flights) -> float:
-    """A pass scores by its settling times, its steady error, and how far it strays from the log."""
+    """A pass scores by its settling times, its steady error, and how far it exceeds the log or a limit."""
     if flight_faults(flights):
-        return _FAILED + 1 + float((~flights.arrived).sum() + flights.lost.sum())
+        return (
+            _FAILED
+            + 1
+            + float((~flights.arrived).sum() + flights.lost.sum() + flights.violation.max().log1p())
+        )
     task = flights.task
     held = flights.steady[:, [task.judged.index(group) for group in task.held]]
     settling = float(flights.settling.mean() + flights.settling.max()) + window(task) / 4
     excursion = max(1.0, float(flights.excursion.max()) / _USUAL_EXCURSION)
-    return math.log(settling * excursion**2) + float((held.square().mean(0) + 1e-300).log().mean()) / 4
+    return (
+        math.log(settling * excursion**2)
+        + float(flights.violation.max())
+        + float((held.square().mean(0) + 1e-300).log().mean()) / 4
+    )
 
 
 def _progress(number: int, options: Options, flights: Flights) -> str:
     limits = options.get("error_limits")
     limits = ", ".join(f"{k}={v}" for k, v in limits.items()) if isinstance(limits, Mapping) else limits
     outcome = f"{int(flights.arrived.sum())} of {len(flights.arrived)} arrive"
-    if flights.arrived.all():
-        outcome += f" within {float(flights.settling.max()) * flights.task.evidence.model.dt:.3g} s"
+    steps = min(float(flights.settling.max()), flights.errors.shape[1])
+    outcome += f" within {steps * flights.task.evidence.model.dt:.3g} s"
+    if (flights.violation > 1).any():
+        outcome += ", but cross a constraint"
     return f"  trial {number}, horizon {options['horizon']}, error limits {limits or 'none'}: {outcome}"

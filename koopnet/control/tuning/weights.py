@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -20,13 +20,18 @@ Options = dict[str, Any]
 Point = dict[tuple[str, str], float]
 """The common logarithm of each factor that is searched, by its option and the name of what it scales."""
 
-ACTIVITY = 0.15
-"""The input's RMS motion at the target, over its authority, that costs as much as doubling the error."""
-
+_ACTIVITY = 0.15  # the input's RMS motion, over its authority, that costs as much as doubling the error
+_GAIN_CHARGE = 0.1  # doubling the gain must lower the error by 7%
+_GENTLER, _SLOWER = (
+    3.0,
+    -1.0,
+)  # the ratio of gains between designs, and the step of the held weights' logarithm
+_WEIGHT_CHARGE = 0.015  # per decade, so that weights stop growing where the gain no longer does
+_NEGLIGIBLE = 1e-4  # of the tolerance
 _STRESS = ([0.6, 1.7], [0, 1])  # the gains and delays that the loop must also withstand
 _STRESS_SHARE, _UNHELD_SHARE = 0.1, 0.2
 _STEPS = (1.0, 0.5, 0.25)
-_MOST_SWEEPS, _MOST_GROUPS = 4, 8
+_MOST_SWEEPS, _MOST_GROUPS, _MOST_ROUNDS = 4, 8, 3
 _WORTH = 0.005
 _BOUNDS = {
     "weights": (-4, 8),
@@ -48,6 +53,7 @@ class WeightSearch:
         self, task: Task, build: Callable[[Options], ModelController], given: Mapping[str, Any]
     ) -> None:
         self.task, self.given, evidence = task, given, task.evidence
+        self._authority = task.authority.numpy().clip(1e-150)
         self.doublings = min(13, max(7, math.ceil(math.log2(3 * task.timescale))))
         self.shares = np.r_[np.ones(4), np.full(2, _STRESS_SHARE)] / (4 + 2 * _STRESS_SHARE)
         self.weighted = self._concerned()
@@ -96,13 +102,13 @@ class WeightSearch:
 
     def options(self, point: Point) -> Options:
         """The controller's arguments at a point of the search, with two digits each."""
-        evidence, authority = self.task.evidence, self.task.authority.clamp(min=1e-150)
+        evidence = self.task.evidence
         found: Options = {"track": [group.name for group in self.task.held], "weights": {}}
         overall = 1.0 if "input_weights" not in self.given else self._input_cost()
         for group in self.weighted:
             factor = overall * 10 ** point.get(self._knob(group), 0)
             found["weights"][group.name] = rounded(factor / float(group.norm(evidence.spread)) ** 2)
-        found["input_weights"] = rounded(10 ** point.get(("input_weights", ""), 0) / authority.numpy() ** 2)
+        found["input_weights"] = rounded(10 ** point.get(("input_weights", ""), 0) / self._authority**2)
         found["disturbance_gain"] = rounded(10 ** point.get(("disturbance_gain", ""), 0))
         sensor = evidence.sensor.maximum(1e-6 * evidence.spread)
         process = (evidence.process**2 + (3 * evidence.drift) ** 2 + (0.03 * sensor) ** 2).sqrt()
@@ -121,20 +127,36 @@ class WeightSearch:
         R = Objective(chosen, 1.0, self.given["input_weights"]).R()
         return float((R.diagonal() * self.task.authority**2).mean())
 
-    def cost(self, point: Point, activity: float) -> float:
-        """The mean logarithm of the judged errors, over their tolerances, plus a charge for busy inputs."""
+    def cost(self, point: Point, stiffest: float) -> float:
+        """The mean logarithm of the judged errors, plus charges for busy inputs and for high gain.
+
+        An error counts as no less than half the sensor's noise, below which nothing shows it to be right.
+        """
         options, task = self.options(point), self.task
         try:
-            law = compensator(
-                self.goals, self._feedback(options), *self._filter(options), options["disturbance_gain"]
-            )
+            K = self._feedback(options)
+            law = compensator(self.goals, K, *self._filter(options), options["disturbance_gain"])
         except np.linalg.LinAlgError:
             return math.inf
         states, inputs = (self.shares @ rows for rows in response(task, self.plants, law, self.doublings))
+        states = states + (task.evidence.sensor.numpy() / 2) ** 2
         errors = np.array([states[group.where].sum() for group in task.judged]) / task.tolerance.numpy() ** 2
         shares = [1.0 if group in task.held else _UNHELD_SHARE for group in task.judged]
-        busy = (inputs / (activity * task.authority.numpy().clip(1e-150)) ** 2).max()
-        return float(np.average(np.log(errors + 1e-12), weights=shares) / 2 + np.log1p(busy))
+        busy = (inputs / (_ACTIVITY * self._authority) ** 2).max()
+        stiffness = self.stiffness(options)
+        gain = _GAIN_CHARGE * math.log1p(stiffness) + 2 * math.log(max(1.0, stiffness / stiffest))
+        gain += _WEIGHT_CHARGE * max([0.0, *(size for (name, _), size in point.items() if name == "weights")])
+        return float(np.average(np.log(errors + _NEGLIGIBLE**2), weights=shares) / 2 + np.log1p(busy) + gain)
+
+    def stiffness(self, options: Options) -> float:
+        """The input, over its authority, that answers errors as large as the log's spread."""
+        where = [i for group in self.weighted for i in group.where]
+        basis = self.goals.setpoint.scales.basis
+        K = self._feedback(options)
+        demand = (K @ (basis / basis.diagonal())[: K.shape[1], where]) * self.task.evidence.spread.numpy()[
+            where
+        ]
+        return float((np.linalg.norm(demand, axis=1) / self._authority).max())
 
     def _feedback(self, options: Options) -> np.ndarray:
         if (key := repr((options["weights"], options["input_weights"]))) not in self._gains:
@@ -154,13 +176,22 @@ class WeightSearch:
             self._gains[key] = gain, kalman.coordinates
         return self._gains[key]
 
-    def run(self, activity: float = ACTIVITY) -> tuple[Options, float]:
-        """The best options and their cost, by a pattern search from the last result."""
+    def designs(self) -> Iterator[Options]:
+        """The best design, and then ones that approach the target more slowly or have less gain, in turn."""
+        held, stiffest = [self._knob(group) for group in self.task.held], math.inf
+        for _ in range(_MOST_ROUNDS):
+            yield (best := self.run(stiffest))
+            if "weights" not in self.given:
+                yield self.options(_moved(self.point, held, _SLOWER))
+            stiffest = self.stiffness(best) / _GENTLER
+
+    def run(self, stiffest: float = math.inf) -> Options:
+        """The best options with about this `stiffness` at most, by a pattern search from the last result."""
         known: dict[tuple[float, ...], float] = {}
 
         def cost(point: Point) -> float:
             if (key := tuple(point.values())) not in known:
-                known[key] = self.cost(point, activity)
+                known[key] = self.cost(point, stiffest)
             return known[key]
 
         weights = [knob for knob in self.point if knob[0].endswith("weights")]
@@ -178,7 +209,7 @@ class WeightSearch:
                 if best is before:
                     break
         self.point = best
-        return self.options(best), cost(best)
+        return self.options(best)
 
 
 def _moved(point: Point, knobs: list[tuple[str, str]], step: float) -> Point:
