@@ -159,7 +159,7 @@ def _roll_off_by_shape(spectrum: Spectrum) -> int | None:
     density, power = spectrum.density, spectrum.count * spectrum.density
     smooth = median_filter(density, 3, mode="nearest")
     tilted, gradual, set_apart = smooth * angle**_PLATEAU, [], []
-    for band in np.flatnonzero(angle >= _LOWEST_BEND):
+    for band in map(int, np.flatnonzero(angle >= _LOWEST_BEND)):
         octave, wider, flank = np.searchsorted(angle, angle[band] / np.array([2.1, 3.3, 4.2]))
         later, plateau = slice(band + 1, None), density[octave : band + 1]
         falls = (density * slack**2)[later].min(initial=math.inf) < 0.7 * plateau.min()

@@ -41,7 +41,8 @@ class KeepSigterm(Callback):
         if self._handler is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, self._handler)
 
-    on_train_start = on_sanity_check_start  # a resumed run skips the first
+    def on_train_start(self, *_: Any) -> None:
+        self.on_sanity_check_start()  # which a resumed run skips
 
 
 class _ExistingGroup(LightningEnvironment):

@@ -147,7 +147,7 @@ class ThreeBodyExperiment(Experiment):
             self._draw(folder, system, controller, flight, "onward-")
             sweep = {"as given": metrics["onward"]}
             for weight in self.onward_input_weights:
-                stages = [Stage(**stage.model_dump() | {"input_weight": weight}) for stage in self.onward]
+                stages = [stage.model_copy(update={"input_weight": weight}) for stage in self.onward]
                 sweep[f"{weight:g}"] = self._fly_onward(system, jacobi, stages)[2]
             _report_onward(folder, sweep)
             metrics["onward_by_input_weight"] = sweep
