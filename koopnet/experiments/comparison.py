@@ -64,7 +64,7 @@ def compare_models(
         chosen = models[best]
         for label in (labelled(best, chosen, mode) for mode in chosen.modes if examples):
             folder.console.print(example_table(label, everything[label], examples))
-        folder.say(f"koopman.safetensors is {labelled(best, chosen, chosen.mode)}, {reason}.")
+        folder.say(f"koopman.safetensors is {best} ({chosen.form()}), {reason}.")
         if covered := metrics[best].get("coverage_90"):
             folder.say(coverage_line(covered))
         linear = [name for name in (best, *models) if models[name].lifted() and not models[name].baseline]

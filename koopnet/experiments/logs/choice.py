@@ -17,6 +17,7 @@ _SCORABLE = 0.15
 _NEAR_FLOOR = 2.0
 _AS_GOOD = 1.1
 _SMALL_GAIN = 0.03  # of the error of holding the state
+_POOR = 0.5  # an error from which a small size earns no preference
 _WORTH = 0.9
 _LEAP = 0.2
 
@@ -41,16 +42,17 @@ class Incumbent:
         windows = with_history(scoring_windows(validation, horizon, sparse.delays))
         error, reason = relative_errors(sparse, windows, robust=True)[sparse.mode], None
         if rival is None or _predicts_a_step_as_well(sparse, rival, validation):
-            if error < _NEAR_FLOOR * noise_floor(sparse, windows):
+            floor = noise_floor(sparse, windows)
+            if error < _NEAR_FLOOR * floor:
                 reason = "sensor noise explains its errors"
-            elif weak:
+            elif weak and (error < 1 or floor > _UNSTABLE):
                 reason = "with so little excitation, a forecast can copy the pilot in place of the plant"
         return cls(error, reason)
 
     def beaten_by(self, error: float) -> bool:
         """Whether this validation error repays a larger state, a slower step and poorer extrapolation."""
         clearly = error < _WORTH * self.error - _SMALL_GAIN or error < _LEAP * self.error
-        return self.reason is None and clearly
+        return self.reason is None and (clearly or self.error > max(_POOR, error))
 
     def may_be_beaten(self, errors: Mapping[str, float]) -> bool:
         """Whether training is worth its time, given the errors of the larger models before it."""
@@ -78,4 +80,7 @@ def scorable_horizon(sparse: Model, validation: Trajectories, horizon: int) -> i
         steps = max(2, 2 * steps // 3)
         floors[steps] = floor(steps)
     best = min(floors, key=floors.__getitem__)
-    return best if floors[best] < floors[horizon] / 3 else horizon
+    windows = with_history(scoring_windows(validation, best, sparse.delays))
+    error = relative_errors(sparse, windows, robust=True)[sparse.mode]
+    credible = error < 2 * _NEAR_FLOOR * floors[best]  # or else it may be the model alone that is unstable
+    return best if credible and floors[best] < floors[horizon] / 3 else horizon

@@ -19,7 +19,8 @@ from koopnet.training.settings import OptimiserSettings, TrainingSettings
 _BRIEF = 1 / 4
 _TOKEN = 1 / 32
 _PASSES = 100  # over a small log, at most
-_ROWS_PER_BATCH = 900
+_SHORT_LOG = 9000  # rows, beyond which training takes time in proportion to the log
+_ROWS_PER_BATCH = 600
 _FEWEST_STEPS = 500  # of rollouts in an epoch
 _MOST_OFFSET = 0.25
 
@@ -39,7 +40,8 @@ class LogTraining(OptimiserSettings):
         rows = len(train.x)
         batches = min(self.batches, math.ceil(_PASSES * rows / (self.epochs * self.batch_size)))
         if train.signature.layout.rotations:  # whose steps cost three times as much
-            batches = min(batches, math.ceil(max(_FEWEST_STEPS / horizon, rows / _ROWS_PER_BATCH)))
+            earned = max(0, rows - _SHORT_LOG) / _ROWS_PER_BATCH
+            batches = min(batches, math.ceil(_FEWEST_STEPS / horizon + earned))
         own = {
             "epochs": math.ceil(share * self.epochs),
             "batches": batches,
@@ -87,7 +89,9 @@ class Contest:
             candidate = {} if SPARSE in self.given else search.sparse()
         if candidate is not None:
             self.add(SPARSE, candidate)
-        if (model := self.models.get(SPARSE)) is None or "innovations" not in model.info.get("fit", {}):
+        if (model := self.models.get(SPARSE)) is None or "noise" not in model.info:
+            return
+        if "innovations" not in model.info["fit"]:  # the user gave the name to another kind of model
             return
         self._known = {"noise": model.info["noise"]}
         if candidate:
@@ -150,7 +154,7 @@ class Contest:
                 1.0 if hopeful else _TOKEN,
                 error,
             )
-        network = {key: base[key] for key in ("delays", "symmetric", "fit") if key in base}
+        network: dict[str, Any] = {key: base[key] for key in ("delays", "symmetric", "fit") if key in base}
         trained("nn", {"type": "structured-nn", **network}, 1.0 if hopeful else 0.5, error)
 
     def _add_lifted(self, budget: LogTraining) -> None:
@@ -164,11 +168,22 @@ class Contest:
             fit = {"horizon": horizon, "steps": budget.epochs * budget.batches}
             self.add("lifted", {"type": "deep-koopman", "delays": lags, "fit": fit})
 
+    def _sparse_runs_away(self) -> bool:
+        """Whether it forecasts its own training data worse than holding the state, with no excuse."""
+        if self._incumbent is None or self._incumbent.reason:
+            return False
+        model = self.models[SPARSE]
+        windows = with_history(scoring_windows(self.train, self.search.horizon, model.delays))
+        return relative_errors(model, windows)[model.mode] > 1
+
     def winner(self) -> tuple[str | None, str]:
         """Save the model to use as koopman.safetensors. Returns its name, and why it was chosen."""
         errors = {name: self.error(name) for name, model in self.models.items() if not model.baseline}
         if not errors:
             return None, ""
+        if SPARSE in errors and len(errors) > 1 and self._sparse_runs_away():
+            del errors[SPARSE]
+            self._incumbent = None
         best, reason = min(errors, key=errors.__getitem__), "which validated best"
         if best != SPARSE and self._incumbent and not self._incumbent.beaten_by(errors[best]):
             why = self._incumbent.reason or "the gain is too small to repay a larger model"

@@ -25,6 +25,9 @@ _ORDER_ROWS = 5000
 _ROWS_EACH = 10
 _WORTH = 0.97
 _LEAP = 0.5  # a fixed dictionary that gains less is no help to training, and extrapolates worse
+_OVERFIT = 0.9
+_FEW_STEPS = 8
+_BOUNDED = 2.0  # times the error of holding the state
 _EXACT = 1e-7
 
 
@@ -66,7 +69,24 @@ class Search:
         """The smallest sparse model that explains the steps, or None if the data is too little for one."""
         longest = max(_longest_lag(delays) for delays in self.settings.delays)
         train = _thinned(self.train, _ORDER_ROWS, 2 * self.horizon)
-        return OrderSearch(train, max(self.settings.degrees), longest).best()
+        best = OrderSearch(train, max(self.settings.degrees), longest).best()
+        if best is None or best["degree"] == min(self.settings.degrees):
+            return best
+        simple = {**best, "degree": min(self.settings.degrees)}
+        (short, long), (rich_short, rich_long) = (self._sparse_errors(each, train) for each in (simple, best))
+        runs_away = long < _BOUNDED and not rich_long < max(1.0, long)
+        return simple if runs_away or short < _OVERFIT * rich_short else best
+
+    def _sparse_errors(self, candidate: dict[str, Any], train: Trajectories) -> tuple[float, float]:
+        """Two errors that show monomials overfitting a small or rough log.
+
+        One is on the validation data over a few steps, which an unstable plant allows too. The other is on
+        the training data over the horizon, where a few windows may run away.
+        """
+        with warnings.catch_warnings(action="ignore", category=KoopnetWarning):
+            model = ModelSettings(**candidate).build("candidate", train.signature).fit(train)
+        short = validation_error(model, self.validation, min(self.horizon, _FEW_STEPS), robust=True)
+        return short, validation_error(model, self.train, self.horizon)
 
     def structured(self) -> dict[str, dict[str, Any]]:
         """The best symmetric model, and the best without symmetry if that is worth training, by name."""

@@ -73,7 +73,7 @@ def spectrum(model: Model, data: Trajectories) -> Spectrum:
         )
     model.check_data(data)
     if isinstance(model, DelayModel):
-        model, data = model.model, model.line.over(data)
+        data, model = model.line.over(data), model.model
     eigenvalues, transposed = torch.linalg.eig(lifted.A.double().T)
     left, count = transposed.T, 0
     size, miss, terms = left.real.new_zeros(3, len(left))

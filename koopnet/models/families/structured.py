@@ -176,8 +176,10 @@ class StructuredModel(Model):
                 terms = torch.cat([z[..., :linear], self._products(saturated)], -1)
                 change = self.body.change(x[:, :-1], x[:, 1:], now.frame)
                 means.append((terms.mean(1), change[..., rows].mean(1)))
-            columns = (torch.cat(pieces).cpu().double().numpy() for pieces in zip(*means, strict=True))
-            weights = torch.from_numpy(few_terms(*columns)).to(law)
+            columns, targets = (
+                torch.cat(pieces).cpu().double().numpy() for pieces in zip(*means, strict=True)
+            )
+            weights = torch.from_numpy(few_terms(columns, targets)).to(law)
             law[:, :linear], self.pairs.flatten(1)[rows] = weights.tensor_split([linear], 1)
         return rows, law
 
