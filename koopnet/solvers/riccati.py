@@ -3,11 +3,12 @@
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from koopnet._arrays import Array
-from koopnet.solvers.algebra import identity, solve, symmetric, transpose
+from koopnet.solvers.algebra import as_array, identity, solve, symmetric, transpose
 from koopnet.solvers.transforms import Batched
 
 _MOST_DOUBLINGS = 42  # 4e12 steps: a mode that has not decayed by then is on the unit circle
@@ -79,22 +80,29 @@ def balanced(A: Tensor, B: Tensor, Q: Tensor, R: Tensor) -> tuple[Tensor, ...]:
     Each input costs about 1, and each state is about as strongly reached by the inputs as it is seen by the
     cost. The units are powers of two, so the change rounds nothing.
     """
-    inputs = _power_of_two(R.diagonal(0, -2, -1).rsqrt())[:, None]
-    B, R, spread = B * inputs, R * inputs * inputs.mT, A.square()
-    reached, seen = B.square().sum(-1, keepdim=True), Q.diagonal(0, -2, -1).abs()[..., None]
-    strength, spread = torch.stack([reached, seen]), torch.stack([spread, spread.mT])
+    scale, inputs = (torch.from_numpy(value).to(A) for value in _units(*map(as_array, (A, B, Q, R))))
+    return (
+        A * (scale.mT / scale),
+        B * (inputs / scale),
+        Q * (scale * scale.mT),
+        R * (inputs * inputs.mT),
+        scale,
+    )
+
+
+@np.errstate(all="ignore")
+def _units(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
+    """The units of the states (b, n, 1) and of the inputs (b, 1, m)."""
+    inputs, spread = R.diagonal(0, -2, -1)[:, None] ** -0.5, A * A
+    reached, seen = (B * B) @ transpose(inputs * inputs), abs(Q.diagonal(0, -2, -1))[..., None]
     for _ in range(A.shape[-1] - 1):  # follow chains of states until a further link changes little
-        earlier, strength = strength, strength + spread @ strength
-        if not (strength > 1e3 * earlier).any():
+        further, wider = spread @ reached, transpose(spread) @ seen
+        growing = ((further > 1e3 * reached) | (wider > 1e3 * seen)).any()
+        reached, seen = reached + further, seen + wider
+        if not growing:
             break
-    reached, seen = strength
-    reached, seen = torch.where(reached > 0, reached, 1 / seen), torch.where(seen > 0, seen, 1 / reached)
-    scale = _power_of_two((reached / seen).pow(0.25).nan_to_num(1.0, 1.0))
-    return A * (scale.mT / scale), B / scale, Q * (scale * scale.mT), R, scale
-
-
-def _power_of_two(value: Tensor) -> Tensor:
-    return value.log2().round().clamp(-200, 200).exp2()
+    exponent = np.log2(np.where(reached > 0, reached, 1 / seen) / np.where(seen > 0, seen, 1 / reached)) / 4
+    return np.exp2(np.where(abs(exponent) < 200, exponent, 0).round()), np.exp2(np.log2(inputs).round())
 
 
 def _lyapunov(power: Tensor, W: Tensor, decayed: float) -> Tensor:

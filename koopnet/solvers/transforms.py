@@ -53,7 +53,7 @@ class _Check(Batched):
 
 def check_entries(check: Callable[..., None], *tensors: Tensor) -> None:
     """Call `check` on the tensors without their gradients. Under vmap they gain a leading axis."""
-    _Check.apply(check, *(tensor.detach() for tensor in tensors))
+    (_Check.apply if transformed() else _Check.forward)(check, *(tensor.detach() for tensor in tensors))
 
 
 def in_front(value: Tensor, dim: int | None, count: int) -> Tensor:
