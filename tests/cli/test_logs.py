@@ -220,6 +220,7 @@ def test_a_brief_fit_to_real_flights_beats_holding_the_state(shared_data, tmp_pa
     flags += " --input m1_erpm,m2_erpm,m3_erpm,m4_erpm"
     flags += " search.delays=[[1,2,4]] search.degrees=[1] search.fourier=[]"
     flags += " training.epochs=2 training.batches=20 models.nn=null models.edmd=null models.structured=null"
+    flags += " models.sparse=null"
     assert (
         main(["fit", str(shared_data / "nanodrone/train"), *flags.split(), "--out", str(tmp_path / "run")])
         == 0

@@ -69,3 +69,12 @@ def test_the_search_finds_a_dead_time():
 def test_too_little_data_is_refused():
     with pytest.raises(DataError, match="too few for 3 signals"):
         SparseModel(SIGNATURE).fit(flight(steps=8))
+
+
+def test_an_input_that_never_moves_is_named_and_gets_no_weight():
+    x = flight(steps=300).x
+    with pytest.warns(koopnet.KoopnetWarning, match='input "u" never changed'):
+        model = SparseModel(SIGNATURE, 2, actuator_lag=True).fit(
+            Trajectories(SIGNATURE, [x], [np.full((299, 1), 0.7)])
+        )
+    assert not [term for row in model.equations().values() for term in row if "u" in term]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopnet.data import Trajectories
-from koopnet.errors import DataError, KoopnetWarning
+from koopnet.errors import ArgumentError, DataError, KoopnetWarning
 from koopnet.models import HoldModel, SparseModel
 from koopnet.models.diagnostics.noise import one_step_errors
 
@@ -86,12 +86,12 @@ class OrderSearch:
     def _cost(self, order: Order) -> float:
         """The negative log-likelihood of a step, less a constant."""
         if order not in self._costs:
-            model = SparseModel(self.train.signature, self.degree, *order)
             try:
+                model = SparseModel(self.train.signature, self.degree, *order)
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", KoopnetWarning)  # the chosen one is fitted again, aloud
                     model.fit(self.train)
-            except DataError:
+            except (ArgumentError, DataError):  # the state has nothing to delay, or the data is too little
                 return self._costs.setdefault(order, math.inf)
             self._costs[order] = float(
                 np.log(np.maximum(model.info["fit"]["innovations"], self._floor)).sum()

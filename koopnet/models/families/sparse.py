@@ -29,6 +29,7 @@ _MARGIN = 1.0
 _LONGEST_WARM_UP = 48
 _SETTLED = 5  # time constants
 _ROUNDS = 4
+_ROUNDING = 1e-12  # all that is left of a signal that never moves
 
 
 @register("sparse")
@@ -275,7 +276,8 @@ class _Fit:
         return model._signals(self._view, torch.cat(past, -1), self._u)
 
     def _columns(self) -> np.ndarray:
-        return self.rows.filtered(self.model._terms(self._signals()).double().numpy())
+        terms = self.model._terms(self._signals()).double().numpy()
+        return self.rows.filtered(terms * (abs(terms).max(0) > _ROUNDING))
 
     def _calibrate(self) -> None:
         """A signal that passes through zero keeps that origin, about which physical laws have few terms."""
@@ -285,8 +287,10 @@ class _Fit:
         model.standardise.calibrate(signals)
         low, high = extremes(signals)
         model.standardise.mean.mul_((low > 0) | (high < 0))
+        scale, first, m = model.standardise.scale, model.body.signals.size, len(self._inputs)
+        scale.copy_(torch.where(high > low, scale, high.abs().clamp(min=1.0)))
         if model.actuator_lag:  # with no lag yet, the command equals what acts
-            model.standardise.scale[-len(self._inputs) :] = self._u.std(0).clamp(min=1e-300)
+            scale[-m:] = scale[first : first + m].clone()
         model.bounds.copy_(widened(model.standardise(signals), _MARGIN))
 
     def _polynomial(self, i: int) -> np.ndarray:
