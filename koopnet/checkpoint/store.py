@@ -20,7 +20,7 @@ from koopnet.checkpoint.recipes import decode, encode
 from koopnet.errors import CheckpointError, KoopnetError
 from koopnet.models import facts
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _STATE = "state."
 
 

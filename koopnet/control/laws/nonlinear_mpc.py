@@ -23,7 +23,7 @@ from koopnet.errors import ArgumentError
 from koopnet.models import Model
 from koopnet.solvers.algebra import apply, as_array, namespace, zeros
 
-_STILL = 1e-5  # the plan's movement times its distance from the goal, in typical sizes
+_STILL = 2e-6  # the plan's movement times its distance from the goal, in typical sizes
 
 
 @dataclass(frozen=True)
