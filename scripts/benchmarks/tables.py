@@ -9,7 +9,8 @@ from pathlib import Path
 
 from harness import Growth, Row, Timing
 
-_PACKAGES = ("torch", "numpy", "scipy", "daqp", "mpc", "qpth", "cvxpylayers", "osqp", "casadi", "pykoop")
+_OURS = ("torch", "numpy", "scipy", "daqp", "piqp")
+_PACKAGES = (*_OURS, "proxsuite", "mpc", "qpth", "cvxpylayers", "osqp", "casadi", "pykoop")
 _TAIL_SAMPLES = 100
 
 
