@@ -80,7 +80,7 @@ class Stages:
 
     def passed(self, *names: str) -> tuple[list[Any], dict[str, int]]:
         """Fields as arguments of a C function, and the constants that say how they are stored."""
-        arguments, constants = [], {}
+        arguments, constants = [], dict[str, int]()
         for name in names:
             value, key = self.fields.get(name), _NAMES_IN_C.get(name, name.upper())
             step = row = 0
