@@ -153,7 +153,7 @@ class Search:
             "polynomial": self._race("polynomial", polynomials, 0.1 * self.budget),
             "nn": self._race("nn", networks, 0.2 * self.budget),
         }
-        raced, self._doubt = groups["nn"], self._relative_noise(groups["nn"][0].system)
+        self._doubt = self._relative_noise(groups["nn"][0].system)
         if self._doubt < 0.25:
             for name in sorted(groups, key=lambda name: name == "nn"):
                 scores = {other: group[0].error * _HANDICAPS[other] for other, group in groups.items()}
@@ -163,9 +163,6 @@ class Search:
                     groups[name] = [
                         self._grown(name, groups[name][0], share * (0.85 * self.budget - bench.work))
                     ]
-        if bench.whole.error_of(raced[0].system) > 2 * raced[0].error:  # each record shows one random drift
-            self._doubt = max(self._doubt, (0.5 / max(bench.whole.y.shape[1], 2)) ** 0.5)
-            groups["nn"] = [groups["nn"][0], *raced[1:]]
         # Networks within two standard errors of the leader are as likely to be the best, and are averaged.
         leader, margin = groups["nn"][0], np.exp(2 * 2**0.5 * self._doubt)
         alike = (each for each in groups["nn"] if each.system.integrators == leader.system.integrators)
