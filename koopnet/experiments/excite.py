@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from koopnet._files import PathLike, shipped
-from koopnet.control.objective import Named, input_bounds
+from koopnet.control.objectives.named import Named, input_bounds
 from koopnet.control.tuning.excitation import Excitation, dither
 from koopnet.data import LogSettings, read_logs, write_csv
 from koopnet.errors import ArgumentError

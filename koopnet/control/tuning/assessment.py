@@ -15,7 +15,7 @@ STARTS = 24
 LOWER_GAINS = (0.7, 0.5, 0.35, 0.25)
 HIGHER_GAINS = (1.4, 2.0, 2.8, 4.0)
 DELAYS = (1, 2, 3, 4, 6, 8)
-_MOST_ACTIVITY = 0.5
+_MOST_ACTIVITY, _MOST_SATURATION = 0.5, 0.2
 _OSCILLATION, _QUIET = (
     4.0,
     0.05,
@@ -65,6 +65,8 @@ def flight_faults(flights: Flights) -> list[str]:
         )
     if crossed := int(((flights.violation > 1) & ~flights.lost).sum()):
         found.append(f"{crossed} of {count} flights crossed a hard constraint.")
+    if pinned := int(((flights.steady_saturation > _MOST_SATURATION) & flights.arrived).sum()):
+        found.append(f"In {pinned} of {count} flights an input keeps saturating at the target.")
     if busy := int(((flights.activity > _MOST_ACTIVITY) & flights.arrived).sum()):
         found.append(f"In {busy} of {count} flights an input chatters over most of its range at the target.")
     return found

@@ -81,9 +81,17 @@ class Evidence:
         u = data.u[data.starts(1)]
         excitation = excitation.confirmed_by(model, data)
         return cls(
-            *(model, _refits(inputs, residuals), centre, spread, deviations.abs().amax(0).maximum(spread)),
-            *(timescale, *noise, drift, torch.stack([u.amin(0), u.mean(0), u.amax(0)])),
-            *(_far_apart(layout, data.x, spread), excitation),
+            model=model,
+            corrections=_refits(inputs, residuals),
+            centre=centre,
+            spread=spread,
+            reach=deviations.abs().amax(0).maximum(spread),
+            timescale=timescale,
+            drift=drift,
+            inputs=torch.stack([u.amin(0), u.mean(0), u.amax(0)]),
+            starts=_far_apart(layout, data.x, spread),
+            excitation=excitation,
+            **noise,
         )
 
     @cached_property
@@ -123,9 +131,8 @@ class Evidence:
                 best = copy.deepcopy(best)
                 best.load_state_dict(saved["weights"])
                 best.info = {"fit": {}, **saved["facts"]}
-            return cls(
-                _in_double(best), *(saved[name].double() for name in _ARRAYS), Excitation.saved_in(model)
-            )
+            arrays = {name: saved[name].double() for name in _ARRAYS}
+            return cls(_in_double(best), excitation=Excitation.saved_in(model), **arrays)
         except (AttributeError, KeyError, RuntimeError, TypeError) as failure:
             message = (
                 f"The checkpoint's record of its plausible plants is damaged ({failure!s:.200}). Fit again."
@@ -146,9 +153,17 @@ class Evidence:
         states = Tangent(layout).moved(centre.expand(len(draws), -1), (draws - 0.5) * reach)
         count = regressors(model, centre, centre, low, centre).shape[-1]
         return cls(
-            *(model, spread.new_zeros(REFITS, len(spread), count), centre, spread, reach),
-            *(0 * spread + _ASSUMED_TIMESCALE, *_noise(model, _ASSUMED_NOISE * spread, 0.1), 0 * spread),
-            *(torch.stack([low, (low + high) / 2, high]), _far_apart(layout, states, spread), None),
+            model=model,
+            corrections=spread.new_zeros(REFITS, len(spread), count),
+            centre=centre,
+            spread=spread,
+            reach=reach,
+            timescale=torch.full_like(spread, _ASSUMED_TIMESCALE),
+            drift=torch.zeros_like(spread),
+            inputs=torch.stack([low, (low + high) / 2, high]),
+            starts=_far_apart(layout, states, spread),
+            excitation=None,
+            **_noise(model, _ASSUMED_NOISE * spread, 0.1),
         )
 
 
@@ -272,10 +287,13 @@ def _taper(width: int) -> Tensor:
     return window / window.sum()
 
 
-def _noise(model: Model, default: Tensor, process_share: float = 1.0) -> list[Tensor]:
+def _noise(model: Model, default: Tensor, process_share: float = 1.0) -> dict[str, Tensor]:
     """The sensor and process noise that the model records, or else the default."""
-    found, parts = [default.clone(), process_share * default], Tangent(model.layout).parts
-    for values, kind in zip(found, ("sensor", "process"), strict=True):
+    found, parts = (
+        {"sensor": default.clone(), "process": process_share * default},
+        Tangent(model.layout).parts,
+    )
+    for kind, values in found.items():
         for name, size in model.info.get("noise", {}).get(kind, {}).items():
             values[parts[name]] = torch.as_tensor(size, dtype=torch.float64).cpu()
     return found

@@ -74,6 +74,12 @@ class Flights:
         return ((self.u <= lower + near) | (self.u >= upper - near)) & (lower < upper)
 
     @cached_property
+    def steady_saturation(self) -> Tensor:
+        """The share (B,) of the last `window` steps in which an input is at a limit far from its trim."""
+        far = (self.u - self.task.trim).abs() > self.task.authority / 2
+        return (self.saturated & far)[:, -window(self.task) :].any(-1).double().mean(1)
+
+    @cached_property
     def activity(self) -> Tensor:
         """The busiest input's standard deviation (B,) in the last `window` steps, over its authority."""
         return (self.u[:, -window(self.task) :].std(1) / self.task.authority.clamp(min=1e-300)).amax(-1)

@@ -19,12 +19,13 @@ from koopnet.control.tuning.weights import Options, WeightSearch, rounded
 from koopnet.errors import KoopnetWarning, SolverError
 
 _SEARCH_STARTS = 12
-_MOST_TRIALS = 18
+_MOST_TRIALS, _MOST_OPERATIONS = 18, 1.5e11  # the operations take about a minute
 _LIMITS = (math.inf, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # error limits, over the log's spread
 _HORIZONS, _SHORTEST = (20, 40, 80), 10
 _SWINGS = 16
 _USUAL_EXCURSION = 1.25
 _WORTH = 0.15  # the gain in score for which a longer horizon is taken
+_WORTH_OF_TIME = 0.5  # the loss in score for which a shorter, timely one is taken
 _FAILED = 1000.0
 
 
@@ -46,7 +47,7 @@ class Tuned(NamedTuple):
 
 @dataclass
 class Tuner:
-    """Its budget is a number of trials, so a result depends on the machine only if steps take too long.
+    """Its budget counts trials and operations, so only a step that is too slow makes the machine matter.
 
     Attributes:
         build: From options to a controller.
@@ -61,6 +62,11 @@ class Tuner:
     given: Mapping[str, Any]
     say: Callable[[str], None]
     tried: dict[str, Candidate] = field(default_factory=dict)
+    operations: float = 0.0
+
+    @property
+    def _exhausted(self) -> bool:
+        return len(self.tried) >= _MOST_TRIALS or self.operations > _MOST_OPERATIONS
 
     def run(self) -> Tuned:
         """Go from the best design to more cautious ones, until one passes."""
@@ -70,7 +76,7 @@ class Tuner:
             results.append(best := self._best_plan(near, plans))
             if best.score < _FAILED and not (confirmed := self._confirmed(best.options)).faults:
                 return confirmed
-            if len(self.tried) >= _MOST_TRIALS:
+            if self._exhausted:
                 break
         return self._confirmed(min(results, key=lambda candidate: candidate.score).options)
 
@@ -88,10 +94,10 @@ class Tuner:
         best = self._best_limits(plans[0] | near)
         if best.score < _FAILED and len(plans) > 1 and not self._is_timely(best.options):
             shorter = self._try(best.options | {"horizon": _SHORTEST} | near, best)
-            return shorter if shorter.score < _FAILED else best
+            return shorter if shorter.score < best.score + _WORTH_OF_TIME else best
         for plan in plans[1:]:
             options, passed = best.options | plan | near, best.score < _FAILED
-            if len(self.tried) >= _MOST_TRIALS or (passed and not self._is_timely(options)):
+            if self._exhausted or (passed and not self._is_timely(options)):
                 break
             other = self._try(options, best)
             best = other if other.score < best.score - _WORTH else best
@@ -104,11 +110,7 @@ class Tuner:
         spread, found = self.task.evidence.spread, {}
 
         def at(index: int) -> float:
-            if (
-                0 <= index < len(_LIMITS)
-                and index not in found
-                and (not found or len(self.tried) < _MOST_TRIALS)
-            ):
+            if 0 <= index < len(_LIMITS) and index not in found and (not found or not self._exhausted):
                 limits = {g.name: rounded(_LIMITS[index] * float(g.norm(spread))) for g in self.task.held}
                 incumbent = min(found.values(), key=lambda candidate: candidate.score, default=None)
                 found[index] = self._try({"error_limits": limits, **options} if index else options, incumbent)
@@ -127,7 +129,9 @@ class Tuner:
             most = longest(self.task)
             if incumbent is not None and incumbent.score < _FAILED:
                 most = min(most, int(1.5 * incumbent.flights.settling.max()) + 2 * window(self.task))
-            flights = trial(self._ready(options), self.task, _SEARCH_STARTS, most=most)
+            controller = self._ready(options)
+            flights = trial(controller, self.task, _SEARCH_STARTS, most=most)
+            self.operations += flights.errors.shape[:2].numel() * _operations(controller, options)
             self.tried[key] = Candidate(options, flights, _score(flights))
             self.say(_progress(len(self.tried), options, flights))
         return self.tried[key]
@@ -169,6 +173,13 @@ def step_time(controller: Controller, task: Task) -> float:
             times.append(time.thread_time() - begun)
         controller.reset()
     return float(np.median(times or [0.0]))
+
+
+def _operations(controller: Any, options: Options) -> float:
+    """Roughly those of one step: at each stage, the model's Jacobian and its share of the QP."""
+    size = controller.model.state_layout.size + len(controller.signature.inputs)
+    weights = sum(int(parameter.count_nonzero()) for parameter in controller.model.parameters())
+    return (options["horizon"] if "terminal_steps" in options else 1) * size * (50 * size + weights)
 
 
 def _score(flights: Flights) -> float:

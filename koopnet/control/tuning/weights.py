@@ -11,6 +11,7 @@ import numpy as np
 from koopnet.control.dynamics import Dynamics
 from koopnet.control.laws.model_based import ModelController
 from koopnet.control.objectives.objective import Objective
+from koopnet.control.setpoint import drift_jacobian
 from koopnet.control.tuning.linear import compensator, feedback, filter_gain, response
 from koopnet.control.tuning.plants import LinearPlants, Plants
 from koopnet.control.tuning.task import Group, Task, groups
@@ -74,7 +75,8 @@ class WeightSearch:
     def _concerned(self) -> list[Group]:
         """The judged groups, and those that come back by themselves once the judged ones are controlled.
 
-        The rest, such as wheel speeds, are left alone.
+        A plain state must also be what moves a judged one, as its rate does. The rest, such as wheel speeds,
+        are left alone, whatever a doubtful model says of their return.
         """
         task, point = self.task, self.task.setpoint
         size, weights = len(point.scales.x), np.zeros(len(point.scales.x))
@@ -86,7 +88,16 @@ class WeightSearch:
         left = abs((np.linalg.matrix_power(loop, 2**self.doublings) @ tie).diagonal())
         judged = {i for group in task.judged for i in group.where}
         others = [group for group in groups(task.evidence.model.layout) if not judged & set(group.where)]
-        return task.judged + [group for group in others if left[group.where].min() < 0.1]
+        spread, rows = task.evidence.spread.numpy(), sorted(judged)
+        pushes = (
+            abs(drift_jacobian(point.jacobian[0]) @ np.vstack([tie, 0 * K]))[rows, : len(spread)] * spread
+        )
+        moves = (pushes >= pushes.max(1, keepdims=True) / 3).any(0)
+        return task.judged + [
+            group
+            for group in others
+            if left[group.where].min() < 0.1 and (group.kind != "vector" or moves[group.where].any())
+        ]
 
     def _knob(self, group: Group) -> tuple[str, str]:
         """Each group has a factor of its own, unless there are too many to search."""
@@ -183,7 +194,8 @@ class WeightSearch:
             yield (best := self.run(stiffest))
             if "weights" not in self.given:
                 yield self.options(_moved(self.point, held, _SLOWER))
-            stiffest = self.stiffness(best) / _GENTLER
+            if not (stiffest := self.stiffness(best) / _GENTLER) > 0:
+                return
 
     def run(self, stiffest: float = math.inf) -> Options:
         """The best options with about this `stiffness` at most, by a pattern search from the last result."""
