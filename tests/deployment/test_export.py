@@ -152,9 +152,8 @@ def test_exported_lqr_has_scipys_gain_and_a_safe_input_within_its_limits(cart, t
     K = np.linalg.solve(1 + B.T @ P @ B, B.T @ P @ A)
     controller = LQRController(cart, target=[2, 0], input_limits={"min": 0.25, "max": 3})
     compiled = Compiled(controller, tmp_path)
-    held = controller.steady()[1].numpy()
     for x in np.random.default_rng(0).normal(size=(20, 2)):
-        np.testing.assert_allclose(compiled(x), np.clip(held - K @ (x - [2, 0]), 0.25, 3), atol=1e-9)
+        np.testing.assert_allclose(compiled(x), np.clip(-K @ (x - [2, 0]), 0.25, 3), atol=1e-9)
     status, u = compiled.step([np.nan, 0])
     assert (status, u.tolist()) == (1, [0.25])
 
