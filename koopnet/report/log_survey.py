@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -75,7 +76,7 @@ def log_figure(log: Log, start: float) -> Figure:
         for k, t in own.items():
             shift = max(shift, end - t[0])
             times[k], end = t + shift, t[-1] + shift
-    groups = []
+    groups: list[tuple[Any, ...]] = []
     for part in layout.parts:
         columns = list(range(layout.size))[layout.slices[part.name]]
         if part.kind == "vector" and len(columns) <= _MOST_PANELS - len(layout.parts):
