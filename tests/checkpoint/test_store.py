@@ -90,7 +90,7 @@ def encoder(header):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda h: h.update(format=2), "format 2.*Upgrade"),
+        (lambda h: h.update(format=99), "format 99.*Upgrade"),
         (lambda h: h["module"].update({"class": "os.system"}), 'No class is registered as "os.system"'),
         (lambda h: encoder(h).update(hidden=[8000] * 30), "more than it could fill"),
         (lambda h: encoder(h).update(size=10**12), "number of observables"),
