@@ -52,8 +52,8 @@ def tune_controller(
         return build({"type": kind, **settings}, ModelController, kind, model=model)
 
     asked, evidence = make(given), _evidence(model, say)
-    if evidence.excitation is not None and evidence.excitation.undetermined.any():
-        raise KoopnetError(f"No controller was tuned. {evidence.excitation.complaint()}")
+    if evidence.faults:
+        raise KoopnetError(f"No controller was tuned. {' '.join(evidence.faults)}")
     names = _judged(asked) if "weights" in given else given.get("track") or default_track(model.layout)
     task = _task(asked, evidence, names, tolerance)
     judged = [group.name for group in task.judged]

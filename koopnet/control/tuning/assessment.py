@@ -48,8 +48,7 @@ class Assessment:
                 found.append(f"It does not withstand input gains from {LOWER_GAINS[0]} to {HIGHER_GAINS[0]}.")
             if not self.margins.delay:
                 found.append("It does not withstand one step of delay.")
-        excitation = self.flights.task.evidence.excitation
-        return found + ([excitation.complaint()] if excitation and excitation.undetermined.any() else [])
+        return found + self.flights.task.evidence.faults
 
 
 def flight_faults(flights: Flights) -> list[str]:

@@ -26,6 +26,7 @@ STARTS = 32
 _BLOCKS = 40
 _MOST_ROWS = 20_000
 _RIDGE = 1e-6
+_STEPS_PER_WEIGHT = 20
 _GAP, _SMOOTHING = 3, 9
 _TAPER_LOSS = 1.5**0.5  # interpolated counts have two thirds of the variance
 _LEAST_ERROR = 0.01
@@ -94,6 +95,19 @@ class Evidence:
             **noise,
         )
 
+    @property
+    def faults(self) -> list[str]:
+        """A sentence for each reason why trials on these plants prove nothing."""
+        if self.excitation is None:
+            return []
+        found = [self.excitation.complaint()] if self.excitation.undetermined.any() else []
+        if is_overfitted(self.model):
+            found.append(
+                f"The log is too short: it has under {_STEPS_PER_WEIGHT} steps for each weight of a state's "
+                "equation in its best model. Record more, or fit a smaller model."
+            )
+        return found
+
     @cached_property
     def step(self) -> Callable[..., np.ndarray]:
         """A plant's next state, from its state (N), input (m), flattened correction and disturbance (k)."""
@@ -116,7 +130,7 @@ class Evidence:
         if model is not self.model:
             saved |= {"model": self.model, "weights": dict(self.model.state_dict())}
             saved["facts"] = {
-                key: self.model.info[key] for key in ("range", "noise") if key in self.model.info
+                key: self.model.info[key] for key in ("fit", "range", "noise") if key in self.model.info
             }
         assert self.excitation is not None
         model.info |= {"plausible": saved, "excitation": self.excitation.plain()}
@@ -168,6 +182,13 @@ class Evidence:
 
 
 _ARRAYS = [field.name for field in fields(Evidence)][1:-1]
+
+
+def is_overfitted(model: Model) -> bool:
+    """Whether a model has too many weights for its data. It may then validate well, and fail off the log."""
+    weights = sum(int(parameter.count_nonzero()) for parameter in model.parameters())
+    steps = model.info.get("fit", {}).get("transitions", math.inf)
+    return bool(steps < _STEPS_PER_WEIGHT * weights / model.layout.size)
 
 
 def quickest(kernel: Kernel) -> Callable[..., np.ndarray]:

@@ -23,16 +23,13 @@ Point = dict[tuple[str, str], float]
 
 _ACTIVITY = 0.15  # the input's RMS motion, over its authority, that costs as much as doubling the error
 _GAIN_CHARGE = 0.1  # doubling the gain must lower the error by 7%
-_GENTLER, _SLOWER = (
-    3.0,
-    -1.0,
-)  # the ratio of gains between designs, and the step of the held weights' logarithm
+_GENTLER = 2.5  # the ratio of each design's gain to that of the next
 _WEIGHT_CHARGE = 0.015  # per decade, so that weights stop growing where the gain no longer does
 _NEGLIGIBLE = 1e-4  # of the tolerance
 _STRESS = ([0.6, 1.7], [0, 1])  # the gains and delays that the loop must also withstand
 _STRESS_SHARE, _UNHELD_SHARE = 0.1, 0.2
 _STEPS = (1.0, 0.5, 0.25)
-_MOST_SWEEPS, _MOST_GROUPS, _MOST_ROUNDS = 4, 8, 3
+_MOST_SWEEPS, _MOST_GROUPS, _MOST_DESIGNS = 4, 8, 5
 _WORTH = 0.005
 _BOUNDS = {
     "weights": (-4, 8),
@@ -188,17 +185,19 @@ class WeightSearch:
         return self._gains[key]
 
     def designs(self) -> Iterator[Options]:
-        """The best design, and then ones that approach the target more slowly or have less gain, in turn."""
-        held, stiffest = [self._knob(group) for group in self.task.held], math.inf
-        for _ in range(_MOST_ROUNDS):
-            yield (best := self.run(stiffest))
-            if "weights" not in self.given:
-                yield self.options(_moved(self.point, held, _SLOWER))
-            if not (stiffest := self.stiffness(best) / _GENTLER) > 0:
+        """The best design, and then more cautious ones: balanced or free in turn, each with less gain."""
+        yield (last := self.run())
+        for count in range(1, _MOST_DESIGNS):
+            if not (stiffest := self.stiffness(last) / _GENTLER) > 0:
                 return
+            yield (last := self.run(stiffest, balanced=count % 2 == 1))
 
-    def run(self, stiffest: float = math.inf) -> Options:
-        """The best options with about this `stiffness` at most, by a pattern search from the last result."""
+    def run(self, stiffest: float = math.inf, balanced: bool = False) -> Options:
+        """The best options with about this `stiffness` at most, by a pattern search from the last result.
+
+        `balanced` keeps the weights in the ratios of the log's own motion (Bryson's rule). Such a design is
+        less exact, but brakes earlier in a large manoeuvre.
+        """
         known: dict[tuple[float, ...], float] = {}
 
         def cost(point: Point) -> float:
@@ -208,8 +207,9 @@ class WeightSearch:
 
         weights = [knob for knob in self.point if knob[0].endswith("weights")]
         noises = [knob for knob in self.point if knob[0] == "process_noise"]
-        moves = [weights, noises, *([knob] for knob in self.point)]
-        scan = [_moved(self.point, weights, step) for step in range(-3, 6)]
+        moves = [weights, noises, *([knob] for knob in self.point if not (balanced and knob in weights))]
+        start = self.point | dict.fromkeys(weights if balanced else (), 0.0)
+        scan = [_moved(start, weights, step) for step in range(-3, 6)]
         best = min([*scan, *(_moved(point, noises, 1) for point in scan)], key=cost)
         for size in _STEPS:
             for _ in range(_MOST_SWEEPS):
