@@ -18,7 +18,7 @@ Array = Any
 
 
 @dataclass(frozen=True)
-class Kind:
+class ArrayKind:
     """What a caller passed, and so what it gets back."""
 
     numpy: bool
@@ -26,7 +26,7 @@ class Kind:
     device: torch.device
 
     @classmethod
-    def of(cls, *values: Array) -> "Kind":
+    def of(cls, *values: Array) -> "ArrayKind":
         """Tensors if any value is one; float32 only if every floating-point array is."""
         tensors = [v for v in values if isinstance(v, Tensor)]
         widths = [v.element_size() for v in tensors if v.is_floating_point()]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, check_finite, check_last_axis
+from koopnet._arrays import Array, ArrayKind, check_finite, check_last_axis
 from koopnet.codegen import map_leaves
 from koopnet.control.arguments import check_given
 from koopnet.control.cache import Derived
@@ -204,7 +204,7 @@ class Controller(Configured):
         if plain and type(x) is np.ndarray and (values := self._one_valid_state(x)):
             return self._exclusively(self._advance_one, x, values)
         others = reference.values() if isinstance(reference, Mapping) else [reference]
-        kind, layout = Kind.of(x), self.measured_layout
+        kind, layout = ArrayKind.of(x), self.measured_layout
         x = kind.tensor(x, "x")
         check_last_axis(x, "x", layout.labels)
         check_finite(x.nan_to_num(0.0, math.inf, -math.inf) if self.takes_dropouts else x, "x")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, check_count
+from koopnet._arrays import Array, ArrayKind, as_tensor, check_count
 from koopnet.control.base import Controller
 from koopnet.errors import ArgumentError, SimulationError
 from koopnet.solvers.algebra import namespace
@@ -55,7 +55,7 @@ def closed_loop(
     ours, theirs, dt = system.signature(controller.dt), controller.signature, controller.dt
     if (ours.layout.size, len(ours.inputs)) != (theirs.layout.size, len(theirs.inputs)):
         raise ArgumentError(f"The controller is for {theirs}, but the plant has {ours}.")
-    kind, start = Kind.of(x0), 0.0
+    kind, start = ArrayKind.of(x0), 0.0
     measured = [theirs.layout.labels.index(label) for label in controller.measured_layout.labels]
 
     def decide(step: int, x: Tensor) -> Tensor:

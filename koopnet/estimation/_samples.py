@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_positive
+from koopnet._arrays import Array, ArrayKind, as_tensor, broadcast_batch, check_positive
 from koopnet.errors import ArgumentError, DataError, warn
 from koopnet.estimation._segments import Fit, Segment, longest, split
 
@@ -69,13 +69,13 @@ def times_of(t: Array) -> np.ndarray:
     return times.cpu().double().numpy()
 
 
-def kind_of(t: Array, samples: Array) -> Kind:
+def kind_of(t: Array, samples: Array) -> ArrayKind:
     """The samples decide the precision: times often need more."""
-    return replace(Kind.of(samples, t), dtype=Kind.of(samples).dtype)
+    return replace(ArrayKind.of(samples, t), dtype=ArrayKind.of(samples).dtype)
 
 
 def estimate(
-    kind: Kind,
+    kind: ArrayKind,
     t: np.ndarray,
     values: Tensor,
     axes: int,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from koopnet._arrays import (
     Array,
-    Kind,
+    ArrayKind,
     as_tensor,
     broadcast_batch,
     check_count,
@@ -40,7 +40,7 @@ def simulate_attitude(
         paths: Draw this many paths, along a new first axis.
         seed: Equal seeds give equal paths. By default torch's global generator is used.
     """
-    kind = Kind.of(omega, q0)
+    kind = ArrayKind.of(omega, q0)
     start = _start((1, 0, 0, 0) if q0 is None else q0, "q0", ("qw", "qx", "qy", "qz"))
     turned = _turned(t, omega, sigma, paths, seed, q0=start)
     return kind.restore(quaternion.multiply(start.to(turned), turned))
@@ -53,7 +53,7 @@ def simulate_direction(
 
     The other arguments are those of `simulate_attitude`. Directions drawn with one seed share their rotation.
     """
-    kind = Kind.of(omega, y0)
+    kind = ArrayKind.of(omega, y0)
     start = _start(y0, "y0", ("x", "y", "z"))
     turned = _turned(t, omega, sigma, paths, seed, y0=start)
     return kind.restore((start.to(turned).unsqueeze(-2) @ quaternion.to_matrix(turned)).squeeze(-2))

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from koopnet._arrays import (
     Array,
-    Kind,
+    ArrayKind,
     all_finite,
     broadcast_batch,
     check_choice,
@@ -201,7 +201,7 @@ class Model(nn.Module):
         Raises:
             DivergenceError: The prediction overflowed.
         """
-        kind = Kind.of(x0, u)
+        kind = ArrayKind.of(x0, u)
         inputs = None if u is None else kind.tensor(u, "u")
         x0, u = start_and_inputs(
             kind.tensor(x0, "x0"), inputs, steps, self.layout.labels, self.signature.inputs
@@ -231,7 +231,7 @@ class Model(nn.Module):
                 "simulate needs history=(y_before, u_before): the outputs (..., d, n) and inputs (..., d, m) "
                 "just before u. One row is enough to start from."
             )
-        kind, inputs = Kind.of(u, *history), self.signature.inputs
+        kind, inputs = ArrayKind.of(u, *history), self.signature.inputs
         y = check_rows(kind.tensor(history[0], "history's outputs"), "history's outputs", self.layout.labels)
         before = y[..., :0] if history[1] is None else kind.tensor(history[1], "history's inputs")
         before, u = (
@@ -267,7 +267,9 @@ class Model(nn.Module):
         self.warn_if_outside(x0, u)
         return states
 
-    def _windows(self, x0: Tensor, u: Tensor, history: tuple[Array, Array] | None, kind: Kind) -> Windows:
+    def _windows(
+        self, x0: Tensor, u: Tensor, history: tuple[Array, Array] | None, kind: ArrayKind
+    ) -> Windows:
         self.require_fitted()
         batch, labels, inputs = x0.shape[:-1], self.layout.labels, self.signature.inputs
         past_x, past_u = x0.unsqueeze(-2)[..., :0, :], u[..., :0, :]
@@ -310,7 +312,7 @@ class Model(nn.Module):
     ) -> Interval:
         """`predict`, with intervals from the validation errors. `level`: 0.5, 0.8, 0.9, 0.95 or 0.99."""
         x = self.predict(x0, u, steps=steps, mode=mode, history=history)
-        kind = Kind.of(x)
+        kind = ArrayKind.of(x)
         path = kind.tensor(x, "x").detach()
         held = None if u is None else kind.tensor(u, "u")
         x0, u = start_and_inputs(path[..., 0, :], held, steps, self.layout.labels, self.signature.inputs)

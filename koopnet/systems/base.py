@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from koopnet._arrays import (
     Array,
-    Kind,
+    ArrayKind,
     as_tensor,
     broadcast_batch,
     check_finite,
@@ -79,7 +79,7 @@ class System(nn.Module):
 
     def dynamics(self, x: Array, u: Array = None) -> Array:
         """dx/dt, shape (..., n), at states (..., n) and inputs (..., m). No input means zero."""
-        kind = Kind.of(x, u)
+        kind = ArrayKind.of(x, u)
         x = kind.tensor(x, "x")
         u = x.new_zeros(len(self.inputs)) if u is None else kind.tensor(u, "u")
         for value, name, labels in ((x, "x", self.layout.labels), (u, "u", self.inputs)):
@@ -122,7 +122,7 @@ class System(nn.Module):
         Raises:
             SimulationError: The solution blew up, or one of the `clearances` ran out.
         """
-        kind = Kind.of(x0, u)
+        kind = ArrayKind.of(x0, u)
         check_positive(dt, "dt")
         inputs = None if u is None else kind.tensor(u, "u")
         x, u = start_and_inputs(kind.tensor(x0, "x0"), inputs, steps, self.layout.labels, self.inputs)

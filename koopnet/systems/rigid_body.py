@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_last_axis
+from koopnet._arrays import Array, ArrayKind, as_tensor, broadcast_batch, check_last_axis
 from koopnet._batches import outer
 from koopnet._registry import register
 from koopnet.errors import ArgumentError
@@ -62,7 +62,7 @@ class RigidBody(System):
         return self._with_gyroscopic(x, modified, "modified", 1)
 
     def _with_gyroscopic(self, x: Array, u: Array, name: str, sign: int) -> Array:
-        kind = Kind.of(x, u)
+        kind = ArrayKind.of(x, u)
         x, u = kind.tensor(x, "x"), kind.tensor(u, name)
         check_last_axis(x, "x", self.layout.labels)
         check_last_axis(u, name, self.inputs)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, check_finite, check_last_axis, check_positive
+from koopnet._arrays import Array, ArrayKind, as_tensor, check_finite, check_last_axis, check_positive
 from koopnet._registry import register
 from koopnet.errors import ArgumentError, warn
 from koopnet.geometry import Part, StateLayout
@@ -168,8 +168,8 @@ class ThreeBody(System):
                     f"The path goes under the surface of {body}, here a point mass. solid=True ends it there."
                 )
 
-    def _states(self, x: Array) -> tuple[Kind, Tensor]:
-        kind = Kind.of(x)
+    def _states(self, x: Array) -> tuple[ArrayKind, Tensor]:
+        kind = ArrayKind.of(x)
         x = kind.tensor(x, "x")
         check_last_axis(x, "x", self.layout.labels)
         check_finite(x, "x")

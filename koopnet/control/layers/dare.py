@@ -6,7 +6,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_finite
+from koopnet._arrays import Array, ArrayKind, as_tensor, broadcast_batch, check_finite
 from koopnet.control.layers._checks import check_semidefinite, model_sizes
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.solvers.algebra import symmetric
@@ -35,7 +35,7 @@ def solve_dare(
     Raises:
         SolverError: There is no stabilising solution. The message names the mode at fault.
     """
-    kind = Kind.of(A, B, Q, R)
+    kind = ArrayKind.of(A, B, Q, R)
     with kind.gradients():
         A, B, Q, R = checked(kind, A=A, B=B, Q=Q, R=R)
         return kind.restore(stabilising(A, B, Q, R, discount, names))
@@ -47,7 +47,7 @@ def check_discount(discount: float) -> None:
         raise ArgumentError(f"discount must be above 0 and at most 1; got {discount!r}.")
 
 
-def checked(kind: Kind, **given: Array) -> list[Tensor]:
+def checked(kind: ArrayKind, **given: Array) -> list[Tensor]:
     """A, B, Q, R and any other state weights, in float64 and with one batch shape. Weights come symmetric."""
     values = {name: as_tensor(value, name).to(kind.device, torch.float64) for name, value in given.items()}
     values = {name: value.reshape(1, 1) if value.ndim == 0 else value for name, value in values.items()}

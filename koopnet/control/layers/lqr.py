@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, all_finite, as_tensor, check_count
+from koopnet._arrays import Array, ArrayKind, all_finite, as_tensor, check_count
 from koopnet.control.layers.dare import check_discount, checked, stabilising
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.solvers.riccati import riccati_step
@@ -63,7 +63,7 @@ class LQR(nn.Module):
 
     def forward(self, A: Array, B: Array, names: Sequence[str] | None = None) -> LQRSolution:
         """The solution, as NumPy if A and B are. `names` are what an error calls the components of x."""
-        kind, root = Kind.of(A, B), self.discount**0.5
+        kind, root = ArrayKind.of(A, B), self.discount**0.5
         last = {} if self.terminal is None else {"terminal": self.terminal}
         with kind.gradients():
             A, B, Q, R, *terminal = checked(kind, A=A, B=B, Q=self.Q, R=self.R, **last)

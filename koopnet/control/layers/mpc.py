@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, as_tensor, check_choice, check_count
+from koopnet._arrays import Array, ArrayKind, as_tensor, check_choice, check_count
 from koopnet.control.layers.arguments import Arguments, penalties, varying_names
 from koopnet.errors import ArgumentError, warn
 from koopnet.solvers.condensed import MOST_VARIABLES, Condensed, batch_size, prefers_stagewise
@@ -107,7 +107,7 @@ def solve_mpc(
     limits = (u_min, u_max, None, du_min, du_max, None, x_min, x_max, None, C, D, g_min, g_max, None)
     given = Problem._make((A, B, Q, R, x0, c, terminal, *aims, *limits, S, N, reference0))
     given = given if soft is None else given._replace(**penalties(soft, given))
-    kind = Kind.of(*[value for value in given if value is not None])
+    kind = ArrayKind.of(*[value for value in given if value is not None])
     backend = "torch" if backend is None and kind.device.type != "cpu" else backend
     if backend is not None:
         check_choice(backend, "backend", ("daqp", "torch", "piqp"))
@@ -174,7 +174,7 @@ class MPC(nn.Module):
 
     def forward(self, A: Array, B: Array, x0: Array, **options: Any) -> MPCSolution:
         """Solve from the starts x0 (..., n). The result is NumPy if A, B and x0 all are."""
-        kind = Kind.of(A, B, x0, *options.values())
+        kind = ArrayKind.of(A, B, x0, *options.values())
         with kind.gradients():
             found = solve_mpc(A, B, x0=x0, **{name: getattr(self, name) for name in self._options} | options)
         if kind.numpy and isinstance(found.u, Tensor):

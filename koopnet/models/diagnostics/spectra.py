@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, check_last_axis
+from koopnet._arrays import Array, ArrayKind, check_last_axis
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.models.base import Model
@@ -41,7 +41,7 @@ class Spectrum:
 
     def eigenfunctions(self, x: Array) -> Array:
         """Complex φ, shape (..., p), at the model's states s, which include any delays or latent states."""
-        kind = Kind.of(x)
+        kind = ArrayKind.of(x)
         x = kind.tensor(x, "x")
         check_last_axis(x, "x", self.model.state_layout.labels)
         with kind.gradients():

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, check_finite, check_last_axis, check_positive
+from koopnet._arrays import Array, ArrayKind, check_finite, check_last_axis, check_positive
 from koopnet.errors import ArgumentError, SolverError
 from koopnet.geometry import dual_quaternion, quaternion
 from koopnet.systems.multibody.naming import check_names
@@ -36,7 +36,7 @@ def inverse_kinematics(
     Raises:
         SolverError: A point is out of reach, or the path passes a singular posture.
     """
-    kind = Kind.of(points, x0)
+    kind = ArrayKind.of(points, x0)
     check_names([link], "link", robot.link_names, "link")
     check_positive(dt, "dt")
     points, x0, offset = (

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, as_tensor, broadcast_batch, check_finite, check_last_axis
+from koopnet._arrays import Array, ArrayKind, as_tensor, broadcast_batch, check_finite, check_last_axis
 from koopnet._files import PathLike
 from koopnet._registry import register
 from koopnet.errors import ArgumentError, DataError, SimulationError, warn
@@ -148,7 +148,7 @@ class Multibody(System):
 
     def solve(self, x: Array, u: Array = None) -> newton_euler.Solution:
         """The whole Newton-Euler system at states (..., n) and inputs (..., m): reactions and efforts too."""
-        kind = Kind.of(x, u)
+        kind = ArrayKind.of(x, u)
         x = self._checked_state(x, kind)
         u = x.new_zeros(len(self.inputs)) if u is None else kind.tensor(u, "u")
         check_last_axis(u, "u", self.inputs)
@@ -210,13 +210,13 @@ class Multibody(System):
         return self._of_state(x, lambda rows: (self._momenta(rows) * rows[:, -self._sizes[2] :]).sum(-1) / 2)
 
     def _of_state(self, x: Array, function: Callable[[Tensor], Tensor]) -> Array:
-        kind = Kind.of(x)
+        kind = ArrayKind.of(x)
         x = self._checked_state(x, kind)
         with kind.gradients():
             rows = function(x.reshape(-1, x.shape[-1]))
         return kind.restore(rows.reshape((*x.shape[:-1], *rows.shape[1:])))
 
-    def _checked_state(self, x: Array, kind: Kind) -> Tensor:
+    def _checked_state(self, x: Array, kind: ArrayKind) -> Tensor:
         x = kind.tensor(x, "x")
         check_last_axis(x, "x", self.layout.labels)
         check_finite(x, "x")

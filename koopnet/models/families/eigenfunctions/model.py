@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from koopnet._arrays import Array, Kind, as_tensor, check_finite, check_last_axis, check_positive
+from koopnet._arrays import Array, ArrayKind, as_tensor, check_finite, check_last_axis, check_positive
 from koopnet._registry import register, suggestion
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError, DataError, warn
@@ -84,7 +84,7 @@ class Eigenfunctions(nn.Module):
 
     def forward(self, x: Array) -> Array:
         """φ, shape (..., k), at states (..., n)."""
-        kind = Kind.of(x)
+        kind = ArrayKind.of(x)
         x = kind.tensor(x, "x")
         check_last_axis(x, "x", self.signature.layout.labels)
         check_finite(x, "x")

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from koopnet._arrays import Array, Kind, check_finite, check_last_axis, check_positive
+from koopnet._arrays import Array, ArrayKind, check_finite, check_last_axis, check_positive
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.models.families.koopman.model import KoopmanModel
@@ -54,7 +54,7 @@ class OnlineFit:
     @torch.no_grad()
     def update(self, x: Array, u: Array, following: Array) -> None:
         """Learn from a state (n,), its input (m,) and the next state; or from rows of them, oldest first."""
-        model, layout, kind = self.model, self.model.layout, Kind.of(x, u, following)
+        model, layout, kind = self.model, self.model.layout, ArrayKind.of(x, u, following)
         rows = []
         for value, name in ((x, "x"), (u, "u"), (following, "following")):
             value = kind.tensor(value, name)
