@@ -50,7 +50,8 @@ class HardLimits(NamedTuple):
         hard = np.isinf(cost) & rows.any(1) & (np.isfinite(low) | np.isfinite(high))
         allowance = _ALLOWANCE * abs(rows[hard]) @ Tangent(layout).members @ spread.numpy()
         scaled = (rows[hard] / allowance[:, None], low[hard] / allowance, high[hard] / allowance)
-        return cls(*map(torch.tensor, scaled), cones) if hard.any() or cones else None
+        matrix, lower, upper = map(torch.tensor, scaled)
+        return cls(matrix, lower, upper, cones) if hard.any() or cones else None
 
     def excess(self, x: Tensor) -> Tensor:
         """The most (...) by which states (..., n) cross any limit, in allowances. At most 0 if none."""

@@ -200,7 +200,8 @@ def _setpoint(evidence: Evidence, held: list[Group], target: Tensor, limits: Ten
 def _holdable(judged: list[Group], setpoint: Setpoint) -> list[Group]:
     """As many coordinates as there are inputs: whole parts by kind, and then the components that move most
     freely among the model's steady states."""
-    left, held = setpoint.u.shape[-1], []
+    left = setpoint.u.shape[-1]
+    held: list[Group] = []
     if sum(len(group.where) for group in judged) <= left:
         return judged
     order = (*POSE_KINDS, "velocity", "rate")

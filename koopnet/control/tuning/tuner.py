@@ -107,7 +107,8 @@ class Tuner:
 
     def _best_limits(self, options: Options) -> Candidate:
         """Go along the error limits while the score improves."""
-        spread, found = self.task.evidence.spread, {}
+        spread = self.task.evidence.spread
+        found: dict[int, Candidate] = {}
 
         def at(index: int) -> float:
             if 0 <= index < len(_LIMITS) and index not in found and (not found or not self._exhausted):
