@@ -95,7 +95,7 @@ class Noise:
                             [best.process + sign * process, best.drift + sign * drift], _LEAST, _MOST
                         )
                         trial = replace(best, process=ratios[0], drift=ratios[1]).scored(rows, residuals)
-                        if trial.innovation > best.innovation * (1 - 0.2 / len(residuals)):
+                        if not trial.innovation < best.innovation * (1 - 0.2 / len(residuals)):  # or NaN
                             break
                         best = trial
                     if best is not before:
