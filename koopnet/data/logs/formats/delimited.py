@@ -300,7 +300,9 @@ def _typed_columns(content: bytes, width: int, decimal: str) -> list[np.ndarray]
 
     found, indices = {}, range(width)
     if decimal:
-        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], float_precision="round_trip")
+        version = tuple(map(int, pandas.__version__.split(".")[:2]))
+        exact = {"float_precision": "round_trip"} if version < (3, 1) else {}  # later ones are always exact
+        frame = read(indices, decimal=decimal, na_values=["", "nan", "NaN"], **exact)
         found = {index: frame[index].to_numpy() for index in indices if frame[index].dtype.kind in "biuf"}
     if rest := [index for index in indices if index not in found]:
         frame = read(rest, dtype=object, na_filter=False)
