@@ -9,9 +9,12 @@ from crazyflie import Crazyflie
 from hummingbird import Hummingbird
 from pendulum import Pendulum
 from spacecraft import Spacecraft
+from undithered import Undithered
 from workflow import fit, fly, score, tune
 
-PLANTS = {kind.name: kind for kind in (Spacecraft, Crazyflie, CartPole, Pendulum, Hummingbird, Arm)}
+PLANTS = {
+    kind.name: kind for kind in (Spacecraft, Crazyflie, Undithered, CartPole, Pendulum, Hummingbird, Arm)
+}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("plants", nargs="*", default=list(PLANTS), help=f"any of {', '.join(PLANTS)}")
@@ -28,4 +31,5 @@ for kind in (PLANTS[name] for name in arguments.plants):
             file = tune(kind, task, arguments.out / kind.name, model)
             cells.append(score(kind, task, fly(kind, task, file, arguments.starts)) if file else "refused")
         lines.append(f"| {' | '.join(cells)} |")
+        print(lines[-1], flush=True)
 print("", *lines, sep="\n")

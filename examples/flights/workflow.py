@@ -6,6 +6,7 @@ koopnet sees the logs and nothing else. The simulators serve only to write them,
 import argparse
 import shutil
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -94,7 +95,9 @@ def command(*words: object) -> int:
     """Show a `koopnet` command, run it, and return its exit status."""
     line = [str(word) for word in words]
     print("\n$ koopnet", *line, flush=True)
-    return koopnet_command(line)
+    begun, status = time.monotonic(), koopnet_command(line)
+    print(f"That took {time.monotonic() - begun:.0f} s.")
+    return status
 
 
 def fit(kind: type[Plant], out: Path, *options: str, share: float = 1.0) -> None:
