@@ -96,7 +96,8 @@ def solve_setpoint(
     m, size = dynamics.m, tangent.size
     low, high = _input_range(dynamics)
     middle = np.nan_to_num((low + high) / 2)
-    start = np.where((low <= 0) & (high >= 0), 0.0, middle)[:m].clip(lower, upper)
+    # Zero at the edge of the range is a poor start: a rotor that stands still has no effect to linearise.
+    start = np.where(abs(middle) < (high - low) / 4, 0.0, middle)[:m].clip(lower, upper)
     u, d = (cast(target, v[None, None]) for v in (start if known_input is None else known_input, middle[m:]))
     x = dynamics.steady(target[None, None, : dynamics.n], u, d)
     following, jacobian = _linearise(dynamics, x, u, d)

@@ -165,3 +165,18 @@ def test_gradients_reach_a_reference(kind, kit):
 def test_mistakes_are_named(given, message, kit):
     with pytest.raises(ArgumentError, match=message):
         LQRController(kit.drone)(kit.drone.layout.origin().numpy(), **given)
+
+
+def test_a_drone_whose_rotors_stood_still_in_the_log_keeps_its_heading(kit):
+    class Rotors(type(kit.drone.system)):
+        def vector_field(self, x, u):
+            pushes = u**2 @ x.new_tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1], [1, 1, -1, -1]])
+            return super().vector_field(x, pushes) + x.new_tensor([0] * 7 + [0.02, 0.01] + [0] * 4)
+
+    model, level = PlantModel(Rotors(), 0.02), kit.drone.layout.origin()
+    states = torch.stack([level, *model.layout.project(torch.stack([level - 0.5, level + 0.5]))])
+    model.note_range(states, torch.tensor([[0.0] * 4, [3.0] * 4]))
+    controller = NonlinearMPC(model, **HOVER, track=["position"], input_limits={"min": 0, "max": 3})
+    controller(level.numpy())
+    assert controller.plan.u[-1] == pytest.approx([9.81**0.5 / 2] * 4, abs=0.02)
+    assert np.abs(controller.plan.x[:, 4:7]).max() < 0.01
