@@ -66,6 +66,12 @@ def test_the_search_finds_a_dead_time():
     assert (order["actuator_lag"], order["state_delays"], order["input_delays"]) == (False, 0, 3)
 
 
+def test_a_short_log_of_positions_gets_the_delay_that_supplies_the_velocity():
+    whole = flight((1, 1), np.array([1e-2, 1e-2]), steps=150)
+    data = Trajectories(Signature(StateLayout.plain(["p"]), ["u"], 0.1), [whole.x[:, :1]], [whole.u[:-1]])
+    assert OrderSearch(data, 1, 32).best()["state_delays"] == 1
+
+
 def test_too_little_data_is_refused():
     with pytest.raises(DataError, match="too few for 3 signals"):
         SparseModel(SIGNATURE).fit(flight(steps=8))

@@ -37,7 +37,6 @@ class OrderSearch:
         self.train, self.degree = train, degree
         self.most_delays = min(most_delays, len(train.x) // len(train) // 8)
         self._floor = _RESOLUTION * one_step_errors(HoldModel(train.signature), train).numpy() + 1e-300
-        self._worth = max(_WORTH, 2 / math.sqrt(len(train.x))) * math.sqrt(len(self._floor))
         self._costs: dict[Order, float] = {}
 
     def best(self) -> dict[str, Any] | None:
@@ -78,10 +77,14 @@ class OrderSearch:
         return next((each for each in choices if self._smaller(longest, each) is each), longest)
 
     def _larger(self, order: Order, larger: Order, caution: float = 1.0) -> Order:
-        return larger if self._cost(larger) < self._cost(order) - caution * self._worth else order
+        return larger if self._cost(larger) < self._cost(order) - self._worth(caution) else order
 
     def _smaller(self, order: Order, smaller: Order, caution: float = 1.0) -> Order:
-        return smaller if self._cost(smaller) < self._cost(order) + caution * self._worth else order
+        return smaller if self._cost(smaller) < self._cost(order) + self._worth(caution) else order
+
+    def _worth(self, caution: float) -> float:
+        """The fall in cost that a larger model must bring: one that matters, and more than chance gives."""
+        return max(caution * _WORTH, 2 / math.sqrt(len(self.train.x))) * math.sqrt(len(self._floor))
 
     def _cost(self, order: Order) -> float:
         """The negative log-likelihood of a step, less a constant."""
