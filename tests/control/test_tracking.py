@@ -170,8 +170,10 @@ def test_mistakes_are_named(given, message, kit):
 def test_a_drone_whose_rotors_stood_still_in_the_log_keeps_its_heading(kit):
     class Rotors(type(kit.drone.system)):
         def vector_field(self, x, u):
-            pushes = u**2 @ x.new_tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1], [1, 1, -1, -1]])
-            return super().vector_field(x, pushes) + x.new_tensor([0] * 7 + [0.02, 0.01] + [0] * 4)
+            mixer = x.new_tensor([[1, 1, 1, 1], [1, -1, 1, -1], [1, -1, -1, 1], [1, 1, -1, -1]])
+            change = super().vector_field(x, u**2 @ mixer)
+            change[..., 7:10] += x.new_tensor([0.02, 0.01, 0]) + x[..., 4:7].roll(1, -1)  # as a fit errs
+            return change
 
     model, level = PlantModel(Rotors(), 0.02), kit.drone.layout.origin()
     states = torch.stack([level, *model.layout.project(torch.stack([level - 0.5, level + 0.5]))])
