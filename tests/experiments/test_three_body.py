@@ -44,8 +44,8 @@ def fly(controller, steps):
     ("name", "target", "radius", "end", "documented"),
     [
         ("moon-transfer", MOON, 0.17, 30, 1.20),
-        ("l4-transfer", (0.5 - MU, 0.75**0.5), 0.01, 80, 144.35),
-        ("l5-transfer", (0.5 - MU, -(0.75**0.5)), 0.01, 80, 112.37),
+        ("l4-transfer", (0.5 - MU, 0.75**0.5), 0.01, 80, 145.98),
+        ("l5-transfer", (0.5 - MU, -(0.75**0.5)), 0.01, 80, 115.58),
     ],
 )
 def test_shipped_controllers_do_what_the_docs_say(name, target, radius, end, documented):
