@@ -3,6 +3,7 @@ import copy
 import numpy as np
 import pytest
 import torch
+from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
@@ -70,6 +71,23 @@ def test_a_short_log_of_positions_gets_the_delay_that_supplies_the_velocity():
     whole = flight((1, 1), np.array([1e-2, 1e-2]), steps=150)
     data = Trajectories(Signature(StateLayout.plain(["p"]), ["u"], 0.1), [whole.x[:, :1]], [whole.u[:-1]])
     assert OrderSearch(data, 1, 32).best()["state_delays"] == 1
+
+
+def test_the_midpoint_rule_is_chosen_for_a_state_that_turns_quickly(tmp_path):
+    rng, x, states = np.random.default_rng(0), np.array([1.0, 0, 1]), []
+    u = rng.normal(size=(800, 2))
+    for push in u:  # (a, b) turns at the rate c, by about 0.15 rad a step
+        states.append(x + 1e-4 * rng.normal(size=3))
+        x = solve_ivp(
+            lambda _, x, push=push: [push[0] - x[2] * x[1], x[2] * x[0], push[1] + 1.5 - x[2]], (0, 0.1), x
+        ).y[:, -1]
+    data = Trajectories(Signature(StateLayout.plain([*"abc"]), ["f", "g"], 0.1), [np.array(states)], [u[:-1]])
+    assert OrderSearch(data, 2, 0).best()["midpoint"]
+    models = [SparseModel(data.signature, 2, midpoint=rule).fit(data) for rule in (False, True)]
+    euler, midpoint = (abs(m.predict(states[100], u[100:130]) - states[100:131]).max() for m in models)
+    assert midpoint < euler / 2
+    koopnet.save(models[1], tmp_path / "m.safetensors")
+    assert koopnet.load(tmp_path / "m.safetensors").midpoint
 
 
 def test_too_little_data_is_refused():

@@ -1,4 +1,4 @@
-"""Choosing the delays and the actuator lag of a sparse model, by the likelihood of its one-step errors."""
+"""Choosing the form of a sparse model, such as its delays, by the likelihood of its one-step errors."""
 
 import math
 import warnings
@@ -12,6 +12,7 @@ from koopnet.models import HoldModel, SparseModel
 from koopnet.models.diagnostics.noise import one_step_errors
 
 _WORTH = 0.03  # the least fall in the logarithm of the errors, per root of the number of components
+_DECISIVE = 0.22  # a fall that no caution outweighs
 _RESOLUTION = 1e-3  # of a typical step: smaller errors are not worth a larger state
 _STATE_DELAYS = 3
 _STATE_CAUTION = 4.0  # earlier states also average out sensor noise, which is an estimator's job
@@ -25,6 +26,7 @@ class Order(NamedTuple):
     input_delays: int = 0
     actuator_lag: bool = False
     symmetric: bool = True
+    midpoint: bool = False
 
 
 class OrderSearch:
@@ -67,6 +69,8 @@ class OrderSearch:
                 break
         if signature.layout.of_kind("position", "quaternion"):
             order = self._larger(order, order._replace(symmetric=False), _STATE_CAUTION)
+        if not order.state_delays:  # which would supply the same terms
+            order = self._larger(order, order._replace(midpoint=True))
         return {"type": "sparse", "degree": self.degree, **order._asdict()}
 
     def _input_delays(self, order: Order) -> Order:
@@ -84,7 +88,8 @@ class OrderSearch:
 
     def _worth(self, caution: float) -> float:
         """The fall in cost that a larger model must bring: one that matters, and more than chance gives."""
-        return max(caution * _WORTH, 2 / math.sqrt(len(self.train.x))) * math.sqrt(len(self._floor))
+        least = max(_WORTH, 2 / math.sqrt(len(self.train.x)))
+        return max(least, min(caution * least, _DECISIVE)) * math.sqrt(len(self._floor))
 
     def _cost(self, order: Order) -> float:
         """The negative log-likelihood of a step, less a constant."""

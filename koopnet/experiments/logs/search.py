@@ -215,7 +215,7 @@ def summary(candidate: dict[str, Any]) -> str:
     if candidate["type"] == "sparse":
         words = [f"{kind} delays {n}" for kind in ("state", "input") if (n := candidate[f"{kind}_delays"])]
         words += ["actuator lag"] * candidate["actuator_lag"] + ["no symmetry"] * (not candidate["symmetric"])
-        return ", ".join(words) or "no delays"
+        return ", ".join(words + ["midpoint rule"] * candidate["midpoint"]) or "no delays"
     degree, fourier = _shape(candidate)
     words = [f"degree {degree}", *([f"{fourier} Fourier features"] if fourier else [])]
     words += [f"delays {candidate['delays']}" if candidate["delays"] else "no delays"]

@@ -48,6 +48,9 @@ class SparseModel(Model):
         input_delays: The number of earlier inputs that it reads, for dead time.
         actuator_lag: Pass each input through a first-order lag, whose time constant is fitted.
         symmetric: Make it the same at every position, and at every heading about the reference z axis.
+        midpoint: Evaluate the polynomial halfway through the step, as the explicit midpoint rule does. It is
+            then the plant's differential equation, which has fewer terms than its step if the state turns
+            quickly, as under gyroscopic torques. A step costs twice as much.
 
     Attributes:
         names: The candidate terms, which are the columns of `K`.
@@ -66,6 +69,7 @@ class SparseModel(Model):
         input_delays: int = 0,
         actuator_lag: bool = False,
         symmetric: bool = True,
+        midpoint: bool = False,
     ) -> None:
         super().__init__(signature)
         check_count(degree, "degree", most=8)
@@ -74,7 +78,7 @@ class SparseModel(Model):
         unforced, inputs = Signature(self.layout, (), self.dt), signature.inputs
         self.line = DelayLine(with_delays(unforced, state_delays) if state_delays else unforced)
         self.body = BodyFrame(self.line, symmetric)
-        self.invariant_to = self.body.unread
+        self.invariant_to, self.midpoint = self.body.unread, midpoint
         self.input_delays, self.actuator_lag = input_delays, actuator_lag and bool(inputs)
         earlier = [f"{name}[-{lag}]" for lag in range(1, input_delays + 1) for name in inputs]
         held = earlier + [f"lagged {name}" for name in inputs if actuator_lag]
@@ -153,7 +157,11 @@ class SparseModel(Model):
         if self.actuator_lag:
             acting = u + self.time_constants * (1 - self._retention()) * (past[..., count:] - u)
         others = (past[..., :count].split(u.shape[-1], -1) if count else ()) + (u,) * self.actuator_lag
-        return torch.cat([self.body.observe(now), acting, *(other - acting for other in others)], -1)
+        body, inputs = self.body.observe(now), [acting, *(other - acting for other in others)]
+        if self.midpoint:
+            end = self.body.moved(now, self._terms(torch.cat([body, *inputs], -1)) @ self.K.T)
+            body = (body + self.body.observe(self.body.view(end, u[..., :0]))) / 2
+        return torch.cat([body, *inputs], -1)
 
     def _terms(self, signals: Tensor) -> Tensor:
         signals = self.standardise(signals)
@@ -236,6 +244,11 @@ class _Fit:
             for i in range(len(model.K)):
                 steps = (0.5,) if turn == _ROUNDS - 1 else (2.0, 1.0)
                 self._fit_component(i, columns, steps, choose=not keep_terms and turn > 0)
+        if model.midpoint:  # the last weights have moved the midpoints
+            residuals = self.targets - self._columns() @ model.K.double().numpy().T
+            self.noises = [
+                noise.scored(self.rows, e) for noise, e in zip(self.noises, residuals.T, strict=True)
+            ]
 
     def _read(self, train: Trajectories) -> None:
         """Every model skips the same first steps of an episode, so that their likelihoods compare."""
@@ -283,6 +296,7 @@ class _Fit:
         """A signal that passes through zero keeps that origin, about which physical laws have few terms."""
         model = self.model
         model.time_constants.zero_()
+        model.K.zero_()
         signals = self._signals()
         model.standardise.calibrate(signals)
         low, high = extremes(signals)
