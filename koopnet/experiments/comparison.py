@@ -8,6 +8,7 @@ from koopnet.data import Trajectories, Windows
 from koopnet.errors import warn
 from koopnet.experiments.folder import RunFolder
 from koopnet.models import HoldModel, Model, spectrum
+from koopnet.models.fitting.scoring import NEGLIGIBLE_ERROR
 from koopnet.report import Score, figures, score
 from koopnet.report.metrics import coverage_line, interval_coverage, labelled
 from koopnet.report.tables import comparison_table, example_table
@@ -72,7 +73,8 @@ def compare_models(
             found = spectrum(models[linear[0]], Trajectories(signature, windows.x, windows.u))
             folder.figure("spectrum", figures.eigenvalues(found, linear[0]), linear[0])
         baselines = [name for name, model in models.items() if model.baseline]
-        if winners := [name for name in baselines if defaults[name].relative < defaults[best].relative]:
+        error = defaults[best].relative
+        if winners := [name for name in baselines if max(defaults[name].relative, NEGLIGIBLE_ERROR) < error]:
             warn(
                 f"A baseline wins: {', '.join(winners)} predicted the held-out data better than the best "
                 "Koopman model. Use that, or try other observables or more data."

@@ -48,3 +48,15 @@ def test_a_larger_model_wins_where_it_is_clearly_better(tmp_path, monkeypatch):
         y[k + 1] = 0.7 * y[k] + u[k] + 0.4 * u[k] ** 2
     flags = ["--state", "y", "--input", "u", "models.sparse={type: sparse, degree: 1}"]
     assert fit({"y": y, "u": u}, tmp_path, monkeypatch, *flags)[1]["best"] == "structured"
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "error:A baseline wins")
+def test_a_noise_free_helix_is_fitted_exactly(tmp_path, monkeypatch, capsys):
+    """Its steady climb makes a delayed signal constant, and so a column of the regression zero."""
+    k = np.arange(300)
+    helix = {"x": np.sin(k / 100).round(9), "y": np.cos(k / 100).round(9), "z": 1 + k / 1000}
+    model, _ = fit(helix, tmp_path, monkeypatch, "--position", "x,y,z", "--horizon", "3")
+    assert "sensor noise" not in capsys.readouterr().out
+    path = np.column_stack(list(helix.values()))
+    predicted = model.predict(path[200], steps=3, history=(path[190:200], np.zeros((10, 0))))
+    np.testing.assert_allclose(predicted, path[200:204], atol=1e-7)

@@ -13,6 +13,7 @@ from koopnet.errors import DataError
 from koopnet.experiments.logs.orders import OrderSearch
 from koopnet.geometry import Signature, StateLayout
 from koopnet.models import LTIModel, SparseModel
+from koopnet.models.fitting.prediction_error import robust_weights
 
 SIGNATURE = Signature(StateLayout.plain(["p", "v"]), ["u"], 0.1)
 STEP = expm(0.1 * np.array([[0, 1, 0], [-4, -0.4, 1], [0, 0, 0]]))
@@ -88,6 +89,12 @@ def test_the_midpoint_rule_is_chosen_for_a_state_that_turns_quickly(tmp_path):
     assert midpoint < euler / 2
     koopnet.save(models[1], tmp_path / "m.safetensors")
     assert koopnet.load(tmp_path / "m.safetensors").midpoint
+
+
+def test_a_column_of_zeros_gets_no_weight():
+    columns = np.random.default_rng(0).normal(size=(200, 4)) * [1, 0, 1, 1]
+    weights = robust_weights(columns, columns @ [1.0, 0.0, 2.0, 3.0])
+    np.testing.assert_allclose(weights, [1, 0, 2, 3])
 
 
 def test_too_little_data_is_refused():

@@ -8,7 +8,7 @@ import torch
 from koopnet.data import Trajectories
 from koopnet.models import Model
 from koopnet.models.diagnostics.noise import noise_floor, one_step_errors
-from koopnet.models.fitting.scoring import relative_errors, scoring_windows, with_history
+from koopnet.models.fitting.scoring import NEGLIGIBLE_ERROR, relative_errors, scoring_windows, with_history
 
 SPARSE = "sparse"
 
@@ -41,7 +41,9 @@ class Incumbent:
         """`weak` says that the log was flown under feedback with too little excitation."""
         windows = with_history(scoring_windows(validation, horizon, sparse.delays))
         error, reason = relative_errors(sparse, windows, robust=True)[sparse.mode], None
-        if rival is None or _predicts_a_step_as_well(sparse, rival, validation):
+        if error < NEGLIGIBLE_ERROR:
+            reason = "both are exact but for rounding"
+        elif rival is None or _predicts_a_step_as_well(sparse, rival, validation):
             floor = noise_floor(sparse, windows)
             if error < _NEAR_FLOOR * floor:
                 reason = "sensor noise explains its errors"

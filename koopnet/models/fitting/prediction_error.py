@@ -139,7 +139,8 @@ def select_terms(
 
 def robust_weights(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Least squares, solved again with less weight on rows whose residual is an outlier (Huber's loss)."""
-    scale = np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    scale = np.linalg.norm(columns, axis=0)
+    scale[scale == 0] = np.inf  # so that a column of zeros gets no weight, in place of magnified rounding
     columns = columns / scale
     weights = np.linalg.lstsq(columns, target, rcond=1e-10)[0]
     for _ in range(2):

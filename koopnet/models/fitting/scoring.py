@@ -11,6 +11,9 @@ from koopnet.geometry import StateLayout
 from koopnet.models.base import Model
 from koopnet.models.intervals import error_quantiles, growth_power, novelty, prototypes_of
 
+NEGLIGIBLE_ERROR = 1e-6
+"""A relative error below which rounding, in the log's digits or the arithmetic, ranks the models."""
+
 _DEFAULT_HORIZON = 100
 _MOST_ROWS = 20_000
 _FEWEST_WINDOWS = 99  # that the highest level of interval needs
