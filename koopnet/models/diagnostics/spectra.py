@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from koopnet._arrays import Array, ArrayKind, check_last_axis
-from koopnet.data import Trajectories
+from koopnet.data import History, Trajectories
 from koopnet.errors import ArgumentError
 from koopnet.models.base import Model
-from koopnet.models.families.delays import DelayModel
 from koopnet.models.fitting.transitions import transitions
 
 
@@ -25,7 +24,7 @@ class Spectrum:
             (Colbrook and Townsend). A true eigenpair has 0. Infinite for a φ that vanishes on the data, as
             redundant observables give.
         coefficients: Row j holds φ_j in the model's `names`, shape (p, p), scaled to an RMS of 1.
-        modes: Column j is how φ_j shows in the state, shape (n, p).
+        modes: Column j is how φ_j shows in the model's state s, shape (N, p).
     """
 
     model: Model
@@ -55,8 +54,10 @@ def _steps(model: Model, data: Trajectories) -> Iterator[tuple[Tensor, ...]]:
         yield from transitions(data)
         return
     windows = data.windows(1, 1, model.delays, most=4096)
-    x, following, u = (own.to(model._like) for own in (*windows.x.unbind(1), windows.u[:, 0]))
-    memory = model.first_memory(x, u, windows.history)
+    known = windows.history.x[..., 0].isfinite().sum(1)
+    kept = known >= known.double().quantile(0.9)  # a guessed memory would add its own error to the residuals
+    x, following, u = (own[kept].to(model._like) for own in (*windows.x.unbind(1), windows.u[:, 0]))
+    memory = model.first_memory(x, u, History(*(past[kept] for past in windows.history)))
     yield model.state(x, memory), u, model.state(following, model.next_memory(memory, x, u))
 
 
@@ -64,7 +65,7 @@ def _steps(model: Model, data: Trajectories) -> Iterator[tuple[Tensor, ...]]:
 def spectrum(model: Model, data: Trajectories) -> Spectrum:
     """The spectrum of a model, with residuals measured on `data`, which is best held out from its fit.
 
-    For a `DelayModel` it is that of the inner model, whose states hold the delays.
+    A model with a memory is measured on the steps that have the longest history.
     """
     if not isinstance(model, Model) or (lifted := model.lifted()) is None:
         raise ArgumentError(
@@ -72,8 +73,6 @@ def spectrum(model: Model, data: Trajectories) -> Spectrum:
             f"{type(model).__name__}. `koopnet fit` saves one as edmd.safetensors or lifted.safetensors."
         )
     model.check_data(data)
-    if isinstance(model, DelayModel):
-        data, model = model.line.over(data), model.model
     eigenvalues, transposed = torch.linalg.eig(lifted.A.double().T)
     left, count = transposed.T, 0
     size, miss, terms = left.real.new_zeros(3, len(left))
@@ -89,7 +88,7 @@ def spectrum(model: Model, data: Trajectories) -> Spectrum:
     vanishes = size <= 1e-18 * terms
     residuals = torch.where(vanishes, torch.inf, miss / size).sqrt()
     scale = torch.where(vanishes, 1.0, size / count).sqrt()
-    modes = torch.linalg.inv_ex(left).inverse[: model.layout.size] * scale
+    modes = torch.linalg.inv_ex(left).inverse[: model.state_layout.size] * scale
     order = residuals.argsort(stable=True)
     return Spectrum(
         model, eigenvalues[order], residuals[order], (left / scale[:, None])[order], modes[:, order]
