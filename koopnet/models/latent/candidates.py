@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -18,9 +19,11 @@ MANY_ROWS = 48_000
 EXACT = 1e-5
 _LENGTH = 256
 _LONG = 4096
+_WHOLE_ROWS = 200_000
 _SLOW = 0.15  # standard deviations a step
 _OBSERVED_EVERY = 8
 _STEPS_PER_CHECK = 5
+_SAMPLES_PER_STATE = 4
 
 
 def history_for(lengths: Sequence[int]) -> int:
@@ -46,7 +49,7 @@ class Workbench:
         self.history = min(history_for([len(r.y) for r in train]), max(len(r.y) for r in validation) // 2)
         self.length = int(np.clip(self.rows // 6, 1, _LENGTH))
         self.checks = Segments.cut(validation, self.history, _LENGTH, 2 * FEW_ROWS)
-        self.whole = Segments.cut(validation, self.history, max(len(r.y) for r in validation), 200_000)
+        self.whole = Segments.cut(validation, self.history, max(len(r.y) for r in validation), _WHOLE_ROWS)
         self.work = 0.0
 
     def segments(self, most: float, length: int | None = None, records: Sequence[Record] = ()) -> Segments:
@@ -55,6 +58,12 @@ class Workbench:
         overlap = 2 if self.rows < 16 * length else 1
         cut = Segments.cut(records or self.train, self.history, length, most, overlap)
         return cut.observed(_OBSERVED_EVERY, self.history + self.length)
+
+    @cached_property
+    def everything(self) -> Segments:
+        """The training and the validation records, uncut."""
+        records = [*self.train, *self.validation]
+        return Segments.cut(records, self.history, max(len(record.y) for record in records), _WHOLE_ROWS)
 
     def error(self, system: LatentSystem, segments: Segments) -> float:
         self.work += simulation_work(system, segments)
@@ -154,12 +163,15 @@ class Candidate:
         bilinear: bool = False,
     ) -> None:
         self.bench, self.checks, self.bilinear = bench, checks or bench.checks, bilinear
+        if system.integrators:  # they never forget an error in the start, so the observer must settle quickly
+            segments = segments.hurried(_SAMPLES_PER_STATE * system.order)
         if not bilinear:  # its products are those of the coordinates that it has
             system = structures.standardised(system, segments)
         bench.work += 2 * simulation_work(system, segments)
-        self.descent = Descent(
-            system, *structures.freedom(system, segments, bilinear), segments, bench.generator
-        )
+        scales, decay = structures.freedom(system, segments, bilinear)
+        if len(segments.y) > bench.history + bench.length:  # a few starts would bend K to cancel their drifts
+            scales[-system.K.size :] = 0
+        self.descent = Descent(system, scales, decay, segments, bench.generator)
         self.system, self.error = system, bench.error(system, self.checks)
 
     def train(self, steps: int, work: float = np.inf) -> "Candidate":

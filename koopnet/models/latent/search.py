@@ -13,6 +13,9 @@ from koopnet.models.latent.lags import LagRegression
 from koopnet.models.latent.system import LatentSystem
 
 _WORTH = 0.97  # a larger system must bring the error below this share of a smaller one's
+_WORTH_WITH_INTEGRATORS = 0.5
+"""Only feedback keeps an integrator in bounds. Spare states can learn the controller, which validates too."""
+_FEW_UNITS = 4
 _ALL_ROWS = 160_000
 _MOST_MEMBERS = 6
 _FRAGILE = 4.0  # the handicap of a system that blows up under slightly different inputs
@@ -153,6 +156,9 @@ class Search:
             "polynomial": self._race("polynomial", polynomials, 0.1 * self.budget),
             "nn": self._race("nn", networks, 0.2 * self.budget),
         }
+        if groups["nn"][0].system.integrators:
+            ladder = next(ladder for ladder in ladders if ladder[0].system.integrators)
+            groups["nn"] = self._smallest_first(groups["nn"], ladder)
         self._doubt = self._relative_noise(groups["nn"][0].system)
         if self._doubt < 0.25:
             for name in sorted(groups, key=lambda name: name == "nn"):
@@ -167,6 +173,7 @@ class Search:
         leader, margin = groups["nn"][0], np.exp(2 * 2**0.5 * self._doubt)
         alike = (each for each in groups["nn"] if each.system.integrators == leader.system.integrators)
         tied = [each for each in alike if each.error <= margin * leader.error][:_MOST_MEMBERS]
+        tied = [leader] if leader.system.integrators else tied
         return {
             "polynomial": [self._lengthened(groups["polynomial"][0])],
             "nn": [self._lengthened(each) for each in tied],
@@ -188,9 +195,20 @@ class Search:
             self._note(family, one.system, one.error)
         return sorted(field, key=lambda one: one.error * (1 + one.system.order / 100))
 
+    def _smallest_first(self, networks: list[Candidate], ladder: list[Candidate]) -> list[Candidate]:
+        """Networks of the lowest order that is not clearly worse than the leader of these, best first."""
+        for linear in (each.system for each in ladder if each.system.order < networks[0].system.order):
+            start = replace(structures.with_gentle_observer(linear, self.few), limits=self.limits)
+            starts = [structures.with_units(start, _FEW_UNITS, self.bench.generator) for _ in range(3)]
+            small = self._race("nn", starts, 0.05 * self.budget)
+            if _WORTH_WITH_INTEGRATORS * small[0].error < networks[0].error:
+                return small
+        return networks
+
     def _grown(self, family: str, best: Candidate, work: float) -> Candidate:
         """Train on more data, adding units and states in turn for as long as either pays."""
         limit, failures = self.bench.work + work, 0
+        worth = _WORTH_WITH_INTEGRATORS if best.system.integrators else _WORTH
         best = best.on(self.many).train(20, work / 4)
         for turn in range(100):
             if failures == 2 or best.error < EXACT or limit - self.bench.work < 8 * best.descent.step_work:
@@ -204,7 +222,7 @@ class Search:
             larger.descent.damping = min(best.descent.damping, best.error**2)
             larger.train(30, limit - self.bench.work)
             self._note(family, larger.system, larger.error)
-            best, failures = (larger, 0) if larger.error < _WORTH * best.error else (best, failures + 1)
+            best, failures = (larger, 0) if larger.error < worth * best.error else (best, failures + 1)
         return best
 
     def _relative_noise(self, system: LatentSystem) -> float:
@@ -233,22 +251,31 @@ class Search:
                 members.pop(name, None)
         # Where validation is too short to rank single systems, an average of several is the safer choice.
         safety = {"nn": np.exp(2 * self._doubt)} if len(members.get("nn", ())) > 1 else {}
-        scores = {
-            name: self._score(own) * _HANDICAPS[name] / safety.get(name, 1) for name, own in found.items()
+        # The drift of an integrator shows only over the longest records, which are those of training.
+        drifts = min(found.values(), key=lambda own: own.error).validated.integrators > 0
+        errors = {
+            name: bench.error(own.validated, bench.everything) if drifts else own.error
+            for name, own in found.items()
         }
+        scores = {
+            name: self._score(own.validated, errors[name]) * _HANDICAPS[name] / safety.get(name, 1)
+            for name, own in found.items()
+        }
+        scores = {name: scores[name] * (own.validated.order if drifts else 1) for name, own in found.items()}
         winner = min(scores, key=scores.__getitem__)
         for name, group in members.items():
             work = self.budget * (0.12 if name == winner else 0.01) / len(group)
             final, error = bench.with_stable_observer(_mean([self._refitted(each, work) for each in group]))
-            if error < found[name].error and bench.is_fragile(final) <= bench.is_fragile(found[name].final):
+            error = bench.error(final, bench.everything) if drifts else error
+            if error < errors[name] and bench.is_fragile(final) <= bench.is_fragile(found[name].final):
                 found[name] = found[name]._replace(final=final)
         return {name: found[name] for name in _HANDICAPS if name in found}, winner
 
-    def _score(self, finalist: Finalist) -> float:
+    def _score(self, system: LatentSystem, whole: float) -> float:
         """The error over whole records may be one lucky drift, so that over segments counts as much."""
-        short = self.bench.error(finalist.validated, self.bench.checks)
-        penalty = _FRAGILE if self.bench.is_fragile(finalist.validated) else 1.0
-        return penalty * max((finalist.error * short) ** 0.5, EXACT)
+        short = self.bench.error(system, self.bench.checks)
+        penalty = _FRAGILE if self.bench.is_fragile(system) else 1.0
+        return penalty * max((whole * short) ** 0.5, EXACT)
 
     def _refitted(self, candidate: Candidate, work: float) -> LatentSystem:
         bench, length = self.bench, len(candidate.descent.segments.y) - self.bench.history

@@ -70,6 +70,12 @@ class Segments:
         seen[: len(self.seen)], seen[:, every - 1 :: every] = self.seen, 1.0
         return Segments(self.y, self.u, seen, self.scored) if every <= seen.shape[1] else self
 
+    def hurried(self, samples: int) -> "Segments":
+        """With the observer reading only the first `samples` in every other segment."""
+        seen = self.seen.copy()
+        seen[samples:, ::2] = 0
+        return Segments(self.y, self.u, seen, self.scored)
+
     def part(self, which: slice) -> "Segments":
         """Some of the segments."""
         return Segments(self.y[:, which], self.u[:, which], self.seen[:, which], self.scored[:, which])
