@@ -17,6 +17,7 @@ from koopnet.models.families.structured import StructuredModel, StructuredNetwor
 from koopnet.models.fitting.scoring import calibrate
 from koopnet.models.latent.deep import DeepKoopmanModel
 from koopnet.models.latent.identification import identify
+from koopnet.models.latent.lifted_inputs import LiftedInputModel
 from koopnet.models.latent.model import LatentModel
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "KoopmanModel",
     "LTIModel",
     "LatentModel",
+    "LiftedInputModel",
     "Model",
     "NeuralModel",
     "OnlineFit",

@@ -69,7 +69,8 @@ def compare(name: str, folder: Path) -> None:
     }
     scores = {
         f"koopnet {model}": score(koopnet.load(folder / f"{model}.safetensors"), tests)
-        for model in ("koopman", "lifted", "edmd", "nn", "lti")
+        for model in ("koopman", "lifted", "lifted-inputs", "edmd", "nn", "lti")
+        if (folder / f"{model}.safetensors").exists()
     }
     for peer, found in (
         ("pykoop", peer_models.pykoop_side(**data)),

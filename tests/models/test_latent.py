@@ -16,12 +16,14 @@ from koopnet.models import (
     DeepKoopmanModel,
     DelayModel,
     LatentModel,
+    LiftedInputModel,
     LTIModel,
     identify,
     spectrum,
     with_delays,
 )
 from koopnet.models.latent import structures
+from koopnet.models.latent.candidates import Candidate, Workbench
 from koopnet.models.latent.segments import Record, Segments
 from koopnet.models.latent.sensitivities import parameters, pulled_back, with_parameters
 from koopnet.models.latent.stability import evidence_of_stability
@@ -245,6 +247,25 @@ def test_a_deep_koopman_model_shifts_its_delays_to_see_a_hidden_state():
     memory, lifted = model.first_memory(y[9], u[9], History(y[:9], u[:9])), model.lifted()
     z = lifted.A @ model.lift_state(model.state(y[9], memory)) + lifted.B @ u[9]
     torch.testing.assert_close(z[1:7], model.next_memory(memory, y[9], u[9]))
+
+
+def test_lifted_inputs_make_a_hammerstein_plant_linear():
+    train, test = (resonance(seed, shape=lambda u: u + 0.5 * u**2) for seed in (0, 1))
+    model = LiftedInputModel(SIGNATURE, 2, 3, [4]).fit(episodes(train), horizon=10, steps=0)
+    assert free_run_error(model, test) < 1e-2
+    y, u = (torch.tensor(rows) for rows in test)
+    s = model.state(y[9], model.first_memory(y[9], u[9], History(y[:9], u[:9])))
+    torch.testing.assert_close(model.transition(s, u[9])[:1], y[10], rtol=0, atol=1e-2)
+    with pytest.raises(ArgumentError, match="linear"):
+        LinearMPC(model, horizon=5)
+
+
+def test_an_integrator_is_trained_to_start_from_few_samples():
+    random = np.random.default_rng(0)
+    system, records = random_system(random, "linear", 1), [Record(*random.normal(size=(2, 400, 2)))]
+    bench = Workbench(records, records, 0)
+    read = Candidate(system, bench, bench.segments(1000)).descent.segments.seen.sum(0)
+    assert read.min() == 4 * system.order < bench.history <= read.max()
 
 
 @pytest.mark.parametrize(

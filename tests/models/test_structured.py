@@ -8,6 +8,7 @@ import koopnet
 from koopnet import KoopnetError
 from koopnet.control import NonlinearMPC, closed_loop
 from koopnet.data import Trajectories
+from koopnet.errors import ArgumentError
 from koopnet.geometry import Part, Signature, StateLayout
 from koopnet.models import DelayModel, StructuredModel, with_delays
 from koopnet.observables import RandomFourier
@@ -138,6 +139,21 @@ def test_training_moves_only_the_rate_of_an_anchored_model(anchored):
     moved = (model.step(x, u) - before).abs().amax(0)
     assert moved[10:].min() > 1e-5
     assert (moved[[0, 1, 2, 7, 8, 9]].max() < 1e-12) == anchored
+
+
+def test_the_course_network_corrects_the_translation_without_reading_the_rate_or_the_input():
+    training, validation = flights(40, 0), flights(10, 1)
+    model = StructuredModel(signature(), 1, anchored=True, course_units=4).fit(training, ridge=0.1)
+    x, u = training.x[::21], training.u[::21]
+    starts = [(x, u), (torch.cat([x[:, :10], -x[:, 10:]], 1), u.flip(0))]
+    before = [model.step(*start).detach() for start in starts]
+    train(model, training, validation, TrainingSettings(horizon=10, epochs=1, batches=8))
+    first, second = ((model.step(*start) - old)[:, 7:10] for start, old in zip(starts, before, strict=True))
+    assert first.abs().amax(0).min() > 1e-7
+    torch.testing.assert_close(first, second, rtol=1e-6, atol=1e-12)
+    torch.testing.assert_close(model.fit(training, ridge=0.1).step(x, u), before[0])
+    with pytest.raises(ArgumentError, match="course_units is for an anchored model"):
+        StructuredModel(signature(), course_units=4)
 
 
 def test_an_anchored_law_of_translation_has_only_the_true_terms_despite_noise():

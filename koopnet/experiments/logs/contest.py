@@ -21,12 +21,15 @@ _TOKEN = 1 / 32
 _PASSES = 100  # over a small log, at most
 _SHORT_LOG = 9000  # rows, beyond which training takes time in proportion to the log
 _ROWS_PER_BATCH = 600
+_ROWS_PER_ROLLOUT = 140
+_FEWEST_ROLLOUTS = 64  # in a batch
 _FEWEST_STEPS = 500  # of rollouts in an epoch
 _MOST_OFFSET = 0.25
+_NONLINEAR = 0.8
 
 
 class LogTraining(OptimiserSettings):
-    """For "learned" and "nn". Others get a quarter of the epochs, and small logs fewer batches."""
+    """For "learned" and "nn". Others get a quarter of the epochs, and small logs fewer rollouts."""
 
     epochs: PositiveInt = 32
     batches: PositiveInt = 40
@@ -39,12 +42,15 @@ class LogTraining(OptimiserSettings):
         """
         rows = len(train.x)
         batches = min(self.batches, math.ceil(_PASSES * rows / (self.epochs * self.batch_size)))
+        size = self.batch_size
         if train.signature.layout.rotations:  # whose steps cost three times as much
             earned = max(0, rows - _SHORT_LOG) / _ROWS_PER_BATCH
             batches = min(batches, math.ceil(_FEWEST_STEPS / horizon + earned))
+            size = min(size, max(_FEWEST_ROLLOUTS, rows // _ROWS_PER_ROLLOUT))
         own = {
             "epochs": math.ceil(share * self.epochs),
             "batches": batches,
+            "batch_size": size,
             "input_offset": round(min(_MOST_OFFSET, 2 * error**2), 3),
         }
         return TrainingSettings(
@@ -148,25 +154,30 @@ class Contest:
         if encoder := self.search.settings.encoder:
             kinds = {part.kind for part in self.train.signature.layout.parts}
             anchored = self.search.settings.anchored and {"velocity", "rate"} <= kinds
-            trained(
-                "learned",
-                {**base, "encoder": encoder, "anchored": anchored},
-                1.0 if hopeful else _TOKEN,
-                error,
-            )
+            own = {"encoder": encoder, "anchored": anchored, "course_units": anchored * (encoder // 2)}
+            trained("learned", {**base, **own}, 1.0 if hopeful else _TOKEN, error)
         network: dict[str, Any] = {key: base[key] for key in ("delays", "symmetric", "fit") if key in base}
         trained("nn", {"type": "structured-nn", **network}, 1.0 if hopeful else 0.5, error)
 
     def _add_lifted(self, budget: LogTraining) -> None:
-        """The model that is linear in a learned lifted state, if the log has plain states."""
-        own, horizon = self.search.settings, self.search.horizon
+        """The models that are linear in a learned lifted state, if the log has plain states."""
+        own, horizon, m = self.search.settings, self.search.horizon, len(self.train.signature.inputs)
         longest = max(max(lags, default=0) if isinstance(lags, list) else lags for lags in own.delays)
+        fit = {"horizon": horizon, "steps": budget.epochs * budget.batches}
+        plain, lifted = (
+            lags_for(self.train, self.search.validation, horizon, longest, inputs) if own.encoder else None
+            for inputs in (m, m * (m + 3) // 2)
+        )
+        if plain is not None:
+            self.add("lifted", {"type": "deep-koopman", "delays": plain, "fit": fit})
+        # Lifting the inputs is worth its time only where a nonlinear model does clearly better.
         if (
-            own.encoder
-            and (lags := lags_for(self.train, self.search.validation, horizon, longest)) is not None
+            m
+            and lifted
+            and {"lifted", "learned"} <= self.models.keys()
+            and self.error("learned") < _NONLINEAR * self.error("lifted")
         ):
-            fit = {"horizon": horizon, "steps": budget.epochs * budget.batches}
-            self.add("lifted", {"type": "deep-koopman", "delays": lags, "fit": fit})
+            self.add("lifted-inputs", {"type": "lifted-inputs", "lags": lifted, "fit": fit})
 
     def _sparse_runs_away(self) -> bool:
         """Whether it forecasts its own training data worse than holding the state, with no excuse."""

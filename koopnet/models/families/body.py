@@ -33,6 +33,7 @@ class BodyFrame:
 
     Attributes:
         signals: The layout of what `observe` returns: the part "now", and "before" if there are delays.
+        course: Where the attitude and the velocity are among the signals.
         unread: The parts that no signal depends on.
         size: The length of a change.
         freedoms: The name of each entry of a change.
@@ -73,6 +74,8 @@ class BodyFrame:
         self.unread = (position.name,) if position and symmetric else ()
         self._read = [part for part in layout.parts if part.name not in self.unread]
         now = [label for part in self._read for label in self._labels(part)] + list(line.plant.inputs)
+        sources = [part.kind for part in self._read for _ in self._labels(part)]
+        self.course = [i for i, kind in enumerate(sources) if kind in ("quaternion", "velocity")]
         before = line.signature.layout.labels[layout.size :]
         self.signals = StateLayout(
             [

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from koopnet._arrays import check_count
 from koopnet._batches import outer
-from koopnet._networks import Standardise
+from koopnet._networks import Standardise, feed_forward
 from koopnet._registry import register
 from koopnet.data import Trajectories
 from koopnet.errors import ArgumentError
@@ -52,6 +52,8 @@ class StructuredModel(Model):
             fitted by sparse quadratic regression and then frozen, since training would bend them to hide
             errors of attitude. Half of each batch trains without the encoder, so that the remaining terms
             are a good model where the encoder has seen no data.
+        course_units: The width of a network that corrects what an anchored model freezes. It reads only the
+            attitude and the velocity, which are too few signals to recognise a training path by.
 
     Attributes:
         names: One name per component of z, the learned ones aside.
@@ -71,11 +73,13 @@ class StructuredModel(Model):
         encoder: int = 0,
         symmetric: bool = True,
         anchored: bool = False,
+        course_units: int = 0,
     ) -> None:
         super().__init__(signature)
         check_count(degree, "degree")
         check_count(fourier, "fourier", least=0)
         check_count(encoder, "encoder", least=0)
+        check_count(course_units, "course_units", least=0)
         self.body = BodyFrame(DelayLine(signature), symmetric)
         signals, self.invariant_to = self.body.signals, self.body.unread
         fixed: list[Observables] = [Polynomial(signals, degree, ["now"], min_degree=2)] if degree > 1 else []
@@ -101,6 +105,11 @@ class StructuredModel(Model):
             raise ArgumentError(
                 "An anchored model needs a rate or a plain state to train. Leave anchored out."
             )
+        if course_units and not (anchored and self.body.course):
+            raise ArgumentError(
+                "course_units is for an anchored model with an attitude or a velocity. Leave it out."
+            )
+        self.course = _Course(self.body, course_units) if course_units else None
 
     def _lift(self, now: View) -> tuple[Tensor, Tensor]:
         """z without its learned part, and the saturated signals."""
@@ -128,6 +137,8 @@ class StructuredModel(Model):
             change = change + self._products(saturated) @ self.pairs.flatten(1).T
         if self.encoder is not None:
             change = change + (self.encoder(saturated) @ self.K_learned.T) * self.error_scale
+        if self.course is not None:
+            change = change + self.course(saturated)
         return self.body.moved(now, change)
 
     def step(self, x: Tensor, u: Tensor) -> Tensor:
@@ -151,11 +162,15 @@ class StructuredModel(Model):
         self._calibrate(train)
         problem = self._least_squares(train)
         self.K_learned.zero_()
+        if self.course is not None:
+            self.course.reset(self.K.new_zeros(()))
         rows, law = self._fit_translation(train, horizon)
         self.info["fit"] = choose_ridge(
             self, problem, lambda K: self.K.copy_(K).index_copy_(0, rows, law), ridges, windows
         )
         self.error_scale.copy_(problem.residuals(self.K) * self._free)
+        if self.course is not None:
+            self.course.reset(problem.residuals(self.K) * ~self._free)
         if windows is not None:
             choose_mode(self, windows)
         return self
@@ -227,6 +242,28 @@ class StructuredNetwork(StructuredModel):
 
     def form(self, mode: str | None = None) -> str:  # noqa: ARG002
         return "network"
+
+
+class _Course(nn.Module):
+    """A change that depends on the attitude and the velocity alone."""
+
+    columns: Tensor
+    scale: Tensor
+
+    def __init__(self, body: BodyFrame, units: int) -> None:
+        super().__init__()
+        self.network = feed_forward(len(body.course), [units], body.size, "silu")
+        self.register_buffer("columns", torch.tensor(body.course), persistent=False)
+        self.register_buffer("scale", torch.zeros(body.size, dtype=torch.float64))
+
+    def reset(self, scale: Tensor) -> None:
+        """Start from no change. Training then moves each entry in units of `scale`."""
+        self.scale.copy_(scale)
+        for parameter in self.network[-1].parameters():
+            parameter.zero_()
+
+    def forward(self, signals: Tensor) -> Tensor:
+        return self.network(signals.index_select(-1, self.columns)) * self.scale
 
 
 def _drop_every_other_row(_encoder: nn.Module, _inputs: object, learned: Tensor) -> Tensor:

@@ -164,9 +164,11 @@ class DeepKoopmanModel(KoopmanModel):
             self.K[p:size] = line.shifted(line.taps(s), line.signals(s, u)).flatten(1).T
 
 
-def lags_for(train: Trajectories, validation: Trajectories, horizon: int, longest: int) -> list[int] | None:
-    """Lags of up to `longest` steps for a `DeepKoopmanModel`, or None if it does not suit the data."""
-    width = train.x.shape[1] + train.u.shape[1]
+def lags_for(
+    train: Trajectories, validation: Trajectories, horizon: int, longest: int, inputs: int
+) -> list[int] | None:
+    """Lags of up to `longest` steps for a `DeepKoopmanModel` of so many inputs, or None if it is unsuited."""
+    width = train.x.shape[1] + inputs
     if not is_plain(train.signature.layout) or len(train.x) < 2000 or horizon < 5 or horizon * width > 600:
         return None
     room = min(int(data.lengths.median()) for data in (train, validation)) - horizon
