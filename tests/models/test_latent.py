@@ -260,6 +260,15 @@ def test_lifted_inputs_make_a_hammerstein_plant_linear():
         LinearMPC(model, horizon=5)
 
 
+def test_the_drift_of_an_integrator_is_removed():
+    u = np.random.default_rng(0).normal(size=(200, 1))
+    y = lfilter([0, 0, 0.1], np.polymul([1, -1], [1, -0.5]), u, axis=0)
+    speed = LatentSystem.linear(np.array([[0.5, 1, 0], [1, 0, 0.2]]), np.zeros((1, 1)), False)
+    biased = structures.integrated(speed, np.array([0]), np.array([0.1]))
+    run = Segments.cut([Record(y, u)], 20, 200)
+    assert run.error_of(structures.without_drift(biased, run)) < 0.02 * run.error_of(biased)
+
+
 def test_an_integrator_is_trained_to_start_from_few_samples():
     random = np.random.default_rng(0)
     system, records = random_system(random, "linear", 1), [Record(*random.normal(size=(2, 400, 2)))]

@@ -196,11 +196,11 @@ class Search:
         return sorted(field, key=lambda one: one.error * (1 + one.system.order / 100))
 
     def _smallest_first(self, networks: list[Candidate], ladder: list[Candidate]) -> list[Candidate]:
-        """Networks of the lowest order that is not clearly worse than the leader of these, best first."""
+        """Input-affine networks of the lowest order that is not clearly worse than these, best first."""
         for linear in (each.system for each in ladder if each.system.order < networks[0].system.order):
             start = replace(structures.with_gentle_observer(linear, self.few), limits=self.limits)
             starts = [structures.with_units(start, _FEW_UNITS, self.bench.generator) for _ in range(3)]
-            small = self._race("nn", starts, 0.05 * self.budget)
+            small = self._race("nn", [structures.input_affine(each) for each in starts], 0.05 * self.budget)
             if _WORTH_WITH_INTEGRATORS * small[0].error < networks[0].error:
                 return small
         return networks
@@ -266,10 +266,17 @@ class Search:
         for name, group in members.items():
             work = self.budget * (0.12 if name == winner else 0.01) / len(group)
             final, error = bench.with_stable_observer(_mean([self._refitted(each, work) for each in group]))
-            error = bench.error(final, bench.everything) if drifts else error
-            if error < errors[name] and bench.is_fragile(final) <= bench.is_fragile(found[name].final):
+            if drifts:
+                found[name] = found[name]._replace(final=self._steadiest([found[name].final, final]))
+            elif error < errors[name] and bench.is_fragile(final) <= bench.is_fragile(found[name].final):
                 found[name] = found[name]._replace(final=final)
         return {name: found[name] for name in _HANDICAPS if name in found}, winner
+
+    def _steadiest(self, systems: list[LatentSystem]) -> LatentSystem:
+        """The one that scores best on all the records, once its integrators do not drift there."""
+        records = self.bench.everything
+        steady = (structures.without_drift(system, records) for system in systems)
+        return min(steady, key=lambda system: self._score(system, self.bench.error(system, records)))
 
     def _score(self, system: LatentSystem, whole: float) -> float:
         """The error over whole records may be one lucky drift, so that over segments counts as much."""

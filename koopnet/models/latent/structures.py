@@ -192,6 +192,24 @@ def integrated(system: LatentSystem, which: np.ndarray, steps: np.ndarray) -> La
     return replace(LatentSystem.linear(M, K, system.feedthrough and count < p), E=E, integrators=count)
 
 
+def without_drift(system: LatentSystem, segments: Segments) -> LatentSystem:
+    """With the constant rate of each integrator that leaves the least squared error over these runs."""
+    n, own, M = system.order, system.order - system.integrators, system.M.copy()
+    ages = segments.scored.cumsum(0) * segments.scored
+    with np.errstate(all="ignore"):
+        slopes = (ages * segments.residuals(segments.run(system))).sum((0, 1)) / np.square(ages).sum()
+    if np.isfinite(slopes).all():
+        M[own:n, system.W.shape[1] - 1] -= slopes @ M[n:, own:n]
+    return replace(system, M=M)
+
+
+def input_affine(system: LatentSystem) -> LatentSystem:
+    """A system whose units are as yet unused, with none of them reading the inputs."""
+    W = system.W.copy()
+    W[:, system.order : -1] = 0
+    return replace(system, W=W)
+
+
 def averaged(systems: Sequence[LatentSystem]) -> LatentSystem:
     """The mean of tanh systems that run side by side. They share integrators and the observer's error."""
     owns = [system.order - system.integrators for system in systems]
