@@ -12,7 +12,7 @@ from koopnet.codegen import Untraceable
 from koopnet.control import Controller, PoseController
 from koopnet.control.laws.model_based import ModelController
 from koopnet.control.objectives.named import Named, input_bounds, named_state
-from koopnet.control.tuning.assessment import STARTS, Assessment, margins, trial
+from koopnet.control.tuning.assessment import STARTS, Assessment, assess
 from koopnet.control.tuning.evidence import Evidence
 from koopnet.control.tuning.hard_limits import HardLimits
 from koopnet.control.tuning.task import POSE_KINDS, Task, default_track, groups
@@ -69,9 +69,8 @@ def tune_controller(
     inner = _inner(controller)
     controller.info["tuned"] = {"judged": judged, "tolerance": tolerance}
     seconds = step_time(inner, task)
-    say(
-        f"Verdict: pass. In Python a step takes {1e3 * seconds:.2g} ms of the {1e3 * model.dt:.3g} ms period."
-    )
+    timing = f"In Python a step takes {1e3 * seconds:.2g} ms of the {1e3 * model.dt:.3g} ms period."
+    say(f"{_verdict(tuned.assessment)} {timing}")
     if seconds > model.dt:
         warn(
             "In Python a step takes longer than the period. Fly it through koopnet.native, or export it to C."
@@ -129,8 +128,9 @@ def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLi
         raise ArgumentError(
             f"--duration must be at least {window(task) * model.dt:.3g} s, to take a steady error."
         )
-    controller = _accelerator(say)(controller)
-    assessment = Assessment(trial(controller, task, starts, steps or 0, steps), margins(controller, task))
+    assessment = assess(
+        _accelerator(say)(controller), task, starts, steps, isinstance(controller, ModelController)
+    )
     seconds = assessment.flights.errors.shape[1] * model.dt
     say(f"{starts} flights of {seconds:.3g} s, on the plants that the log leaves plausible:")
     say(checks.summary(assessment))
@@ -139,9 +139,19 @@ def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLi
         say(f"The flights are plotted in {plot}.")
     except (OSError, OutputError) as failure:
         warn(f"The plot was not written. {failure} Name another file with --out.")
-    say(f"Verdict: {'fail' if assessment.faults else 'pass'}.")
+    say(_verdict(assessment))
     if assessment.faults:
         raise KoopnetError(f"{checkpoint} is not fit to fly. {' '.join(assessment.faults)}")
+
+
+def _verdict(assessment: Assessment) -> str:
+    if assessment.follows:
+        return f"Verdict: {'fail' if assessment.faults else 'pass'}."
+    warn(
+        "It holds a target, but does not keep to a moving reference within the tolerance. Do not give it "
+        "one; for tracking, try another model of the log, such as sparse.safetensors."
+    )
+    return "Verdict: pass, for a fixed target only."
 
 
 def _inner(controller: Controller) -> Controller:

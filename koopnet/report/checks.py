@@ -40,6 +40,10 @@ def summary(assessment: Assessment) -> str:
         rows.append(("gain margin", f"input gains from {span}{beyond}"))
         steps = f"{margins.delay} step{'s' * (margins.delay != 1)} ({margins.delay * dt:.3g} s)"
         rows.append(("delay margin", steps + " or beyond" * (margins.delay == DELAYS[-1])))
+    if assessment.following is not None:
+        for group, errors in zip(task.followed, assessment.following.T, strict=True):
+            text = f"median {errors.median():.2g}, worst {errors.max():.2g}"
+            rows.append((f"tracking error, {with_unit(group.name, group.unit)}", text))
     if flights.failures:
         rows.append(("failed solves", f"{flights.failures:,} of {flights.errors.shape[:2].numel():,}"))
     width = max(len(name) for name, _ in rows)

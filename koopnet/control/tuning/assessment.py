@@ -1,10 +1,11 @@
 """The verdict on a controller: trials from the log's starts, and its gain and delay margins."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from koopnet.control.base import Controller
 from koopnet.control.tuning.plants import Plants
@@ -12,6 +13,7 @@ from koopnet.control.tuning.task import Task
 from koopnet.control.tuning.trials import LOST, Flights, fly, longest, window
 
 STARTS = 24
+_PATH_FLIGHTS = 4
 LOWER_GAINS = (0.7, 0.5, 0.35, 0.25)
 HIGHER_GAINS = (1.4, 2.0, 2.8, 4.0)
 DELAYS = (1, 2, 3, 4, 6, 8)
@@ -32,10 +34,24 @@ class Margins(NamedTuple):
 
 @dataclass(frozen=True)
 class Assessment:
-    """Flights on the plausible plants, and margins on the nominal one, which are None if it is not held."""
+    """What the trials of a controller showed.
+
+    Attributes:
+        flights: To a fixed target, on the plausible plants.
+        margins: On the nominal plant, or None if that is not held.
+        following: The RMS errors (B, followed) along a moving reference, or None if none was flown.
+    """
 
     flights: Flights
     margins: Margins | None
+    following: Tensor | None = None
+
+    @property
+    def follows(self) -> bool:
+        """Whether every flight kept to a moving reference within the tolerance, or none was flown."""
+        task = self.flights.task
+        tolerance = task.tolerance[[task.judged.index(group) for group in task.followed]]
+        return self.following is None or bool((self.following <= tolerance).all())
 
     @property
     def faults(self) -> list[str]:
@@ -75,6 +91,20 @@ def trial(controller: Controller, task: Task, count: int, least: int = 0, most: 
     """Fly from these many starts, each on a plausible plant of its own."""
     plants = Plants.plausible(task.evidence, count)
     return fly(controller, plants, task, task.starts(count), least, most or longest(task))
+
+
+def assess(
+    controller: Controller, task: Task, count: int, steps: int | None = None, follow: bool = True
+) -> Assessment:
+    """Fly from these many starts and find the margins. After a pass, `follow` tries a moving reference."""
+    found = Assessment(trial(controller, task, count, steps or 0, steps), margins(controller, task))
+    if found.faults or not (follow and task.followed):
+        return found
+    path, plants = task.path(), Plants.plausible(task.evidence, _PATH_FLIGHTS)
+    starts, judged = torch.tensor(task.setpoint.x[0]).expand(len(plants), -1), task.judged
+    errors = fly(controller, plants, task, starts, len(path), len(path), path).errors
+    errors = errors[:, errors.shape[1] // 2 : -1, [judged.index(group) for group in task.followed]]
+    return replace(found, following=errors.square().mean(1).sqrt())
 
 
 def margins(controller: Controller, task: Task) -> Margins | None:

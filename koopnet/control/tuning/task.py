@@ -28,6 +28,7 @@ POSE_KINDS = ("position", "dual_quaternion", "angle", "quaternion")
 
 _SHARES_OF_SPREAD, _TIMES_NOISE = (0.05, 0.5), 25.0
 _HALVINGS, _CLEARANCE = 8, 3.0
+_PATH_STEPS, _MOST_SWAY = (120, 3000), 0.3
 _FULL_CIRCLE = 2.5  # rad from the log's centre
 
 
@@ -171,6 +172,27 @@ class Task:
         s, logged = model.steady_state(x, u).clone(), 0 if hard else count - len(hardest)
         s[:logged] = model.state(x, model.first_memory(x, u))[:logged]
         return s.detach()
+
+    @property
+    def followed(self) -> list[Group]:
+        """The held positions and attitudes. A path is not tried for other parts, or with hard limits."""
+        return [] if self.hard_limits else [g for g in self.held if g.kind in ("position", "quaternion")]
+
+    def path(self) -> Tensor:
+        """States (T, n) that sway about the target in the `followed` groups, by the log's spread.
+
+        The motion grows from rest over the first half, to about the log's greatest speed.
+        """
+        steps = min(max(12 * self.timescale, _PATH_STEPS[0]), _PATH_STEPS[1])
+        t = torch.arange(steps, dtype=torch.float64)[:, None]
+        grown, offsets = torch.sin(math.pi * (t / steps).clamp(max=0.5)) ** 4, 0 * t * self.evidence.spread
+        for group in self.followed:
+            sizes = self.evidence.spread[group.where].clamp(
+                max=_MOST_SWAY if group.unit == "rad" else math.inf
+            )
+            speeds = torch.linspace(1.4, 2.0, len(sizes), dtype=torch.float64) / self.timescale
+            offsets[:, group.where] = grown * sizes * torch.sin(speeds * t)
+        return Tangent(self.evidence.model.layout).moved(self.target.expand(steps, -1), offsets)
 
     def _half_turns(self, rest: Tensor) -> list[Tensor]:
         """The steady state turned by π, in each attitude or angle in which the log goes right round."""

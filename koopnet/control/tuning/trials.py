@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ LOST = 5.0
 """The excursion at which a flight counts as lost, since the log says nothing of what happens there."""
 
 _LEAST_WINDOW, _MOST_WINDOW = 60, 1000
+_PREVIEW = 200
 _WINDOWS = 14  # in the longest trial
 
 
@@ -95,16 +97,27 @@ def longest(task: Task) -> int:
     return _WINDOWS * window(task)
 
 
-def fly(controller: Controller, plants: Plants, task: Task, starts: Tensor, least: int, most: int) -> Flights:
+def fly(
+    controller: Controller,
+    plants: Plants,
+    task: Task,
+    starts: Tensor,
+    least: int,
+    most: int,
+    path: Tensor | None = None,
+) -> Flights:
     """Fly from model states (B, N), with the log's noise and drift.
 
     Between the least and the most steps, it ends once every flight is lost or has arrived for two windows.
+    With a `path` (most, n), that is the reference, and the errors are from it.
     """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore", KoopnetWarning)  # failed solves are counted
         controller.reset()
         run, span = _Run(controller, plants, task, starts.numpy()), window(task)
         for step in range(1, most + 1):
+            if path is not None:
+                run.follow(path[step - 1 :].numpy())
             run.advance()
             if step > 1 and not run.alive.any():
                 break
@@ -122,7 +135,7 @@ class _Run:
         evidence, layout = task.evidence, task.evidence.model.layout
         self.random, self.trim, self.target = np.random.default_rng(0), task.trim.numpy(), task.target.numpy()
         self.measured = [layout.labels.index(label) for label in controller.measured_layout.labels]
-        self.known = (
+        self.known: dict[str, Any] = (
             {"disturbance": evidence.inputs[1, len(self.trim) :].numpy()} if controller.disturbances else {}
         )
         self.offset, self.drift = self._noise(OFFSET * half_range(evidence)), self._noise(evidence.drift)
@@ -149,6 +162,12 @@ class _Run:
         y, errors, distances = np.split(found, [n, n + len(self.every)], 1)
         y[:, angles] -= math.tau * np.round(y[:, angles] / math.tau)
         return y[:, self.measured], np.sqrt(errors**2 @ self.judged), np.sqrt(distances**2 @ self.every)
+
+    def follow(self, path: np.ndarray) -> None:
+        """Take the first row as the target now, and give the controller the later ones."""
+        slices, ahead = self.task.evidence.model.layout.slices, path[len(path) > 1 : _PREVIEW]
+        self.target = path[0]
+        self.known["reference"] = {group.name: ahead[:, slices[group.name]] for group in self.task.followed}
 
     def advance(self) -> None:
         evidence, plants, rest = self.task.evidence, self.plants, self.task.setpoint.x[0]

@@ -12,7 +12,7 @@ import numpy as np
 
 from koopnet.control.base import Controller
 from koopnet.control.laws.model_based import ModelController
-from koopnet.control.tuning.assessment import STARTS, Assessment, flight_faults, margins, trial
+from koopnet.control.tuning.assessment import STARTS, Assessment, assess, flight_faults, trial
 from koopnet.control.tuning.task import Task
 from koopnet.control.tuning.trials import Flights, longest, window
 from koopnet.control.tuning.weights import Options, WeightSearch, rounded
@@ -148,7 +148,7 @@ class Tuner:
 
     def _confirmed(self, options: Options) -> Tuned:
         controller = self._ready(options)
-        assessment = Assessment(trial(controller, self.task, STARTS), margins(controller, self.task))
+        assessment = assess(controller, self.task, STARTS)
         faults, seconds = assessment.faults, step_time(controller, self.task)
         if seconds > controller.dt:
             faults.append(

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 import koopnet
 from koopnet.control import KeepOut, LQRController, NonlinearMPC
-from koopnet.control.tuning.assessment import DELAYS, HIGHER_GAINS, margins
+from koopnet.control.tuning.assessment import DELAYS, HIGHER_GAINS, assess, margins
 from koopnet.control.tuning.evidence import Evidence
 from koopnet.control.tuning.excitation import Excitation
 from koopnet.control.tuning.hard_limits import HardLimits
@@ -16,7 +16,7 @@ from koopnet.control.tuning.linear import compensator, feedback, filter_gain, ri
 from koopnet.control.tuning.task import Task
 from koopnet.control.tuning.weights import WeightSearch
 from koopnet.data import Trajectories
-from koopnet.geometry import Signature, StateLayout
+from koopnet.geometry import Part, Signature, StateLayout
 from koopnet.models import LTIModel
 
 # A mass, and a store that only accumulates the force, as a wheel's speed does.
@@ -102,3 +102,19 @@ def test_starts_behind_a_cone_cross_it_on_the_short_way():
         states = torch.tensor(np.pad(way.as_quat(scalar_first=True), [(0, 0), (0, 3)]))
         assert inside[-1] < 0 < 20 < inside.max()
         assert limits.excess(states).numpy() == pytest.approx(inside.clip(-1), abs=1e-6)
+
+
+def test_a_controller_on_a_wrong_model_holds_a_target_but_is_caught_on_a_moving_reference():
+    layout = StateLayout([Part("position", "position", ["x"]), Part("velocity", "velocity", ["v"])])
+    log = logged(1500)
+    data = Trajectories(Signature(layout, ["u"], 0.1), [log.x[:, :2]], [log.u[:-1]])
+    right, wrong = (LTIModel(data.signature).fit(data) for _ in range(2))
+    wrong.K.data[1, 1] -= 0.15  # a drag that the plant does not have
+    limits = torch.tensor([[-5.0], [5.0]]).double()
+    evidence = Evidence.gather(right, data, Excitation.of(data))
+    task = Task.build(evidence, ["position"], torch.zeros(2).double(), limits, {"position": 0.02})
+    found = [
+        assess(LQRController(model, {"x": 30, "v": 1}, horizon=200), task, 4) for model in (right, wrong)
+    ]
+    assert [(each.faults, each.follows) for each in found] == [([], True), ([], False)]
+    assert found[1].following.min() > 2 * found[0].following.max()
