@@ -63,7 +63,8 @@ def tune_controller(
     if tuned.faults:
         raise KoopnetError(
             f"No controller passed, so none was saved. Of the best: {' '.join(tuned.faults)} Check the "
-            "target, the limits and --track, try the log's best model, or record more data near it."
+            "target, the limits and --track, or record more data near the target. Another model of the log "
+            "may also do better: koopman.safetensors is the best, and sparse.safetensors the smallest."
         )
     controller = build_controller(loaded, model, kind, tuned.options)
     inner = _inner(controller)

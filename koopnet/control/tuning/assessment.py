@@ -38,7 +38,7 @@ class Assessment:
 
     Attributes:
         flights: To a fixed target, on the plausible plants.
-        margins: On the nominal plant, or None if that is not held.
+        margins: On the nominal plant, or None if that is not held or was not flown.
         following: The RMS errors (B, followed) along a moving reference, or None if none was flown.
     """
 

@@ -78,7 +78,10 @@ class Tuner:
                 return confirmed
             if self._exhausted:
                 break
-        return self._confirmed(min(results, key=lambda candidate: candidate.score).options)
+        best = min(results, key=lambda candidate: candidate.score)
+        if faults := flight_faults(best.flights):  # more flights would only take time
+            return Tuned(best.options, Assessment(best.flights, None), faults)
+        return self._confirmed(best.options)
 
     def _plans(self, accepted: Mapping[str, Any], steps: int) -> list[Options]:
         """How far to look ahead, cheapest first. An angle may have to swing up, which needs a search."""
