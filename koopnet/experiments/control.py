@@ -8,6 +8,7 @@ from torch import nn
 from koopnet._files import PathLike
 from koopnet.checkpoint import load
 from koopnet.control import Controller, PoseController
+from koopnet.control.tuning.evidence import FORECASTS_ONLY
 from koopnet.errors import ArgumentError, warn
 from koopnet.experiments.components import build
 from koopnet.models import Model
@@ -20,6 +21,11 @@ def design_controller(
 ) -> Controller:
     """Build a registered controller on the model in a checkpoint, which may be a controller's."""
     loaded, model = open_model(checkpoint)
+    if model.info.get(FORECASTS_ONLY):
+        warn(
+            f"{checkpoint} is for forecasts: its response to the inputs is not the one that the log "
+            "supports. Add --tune, or build on sparse.safetensors."
+        )
     options = {**default_limits(model, options, say), **options}
     return build_controller(loaded, model, kind or default_kind(model, options), options)
 

@@ -13,7 +13,7 @@ from koopnet.control import Controller, PoseController
 from koopnet.control.laws.model_based import ModelController
 from koopnet.control.objectives.named import Named, input_bounds, named_state
 from koopnet.control.tuning.assessment import STARTS, Assessment, assess
-from koopnet.control.tuning.evidence import Evidence
+from koopnet.control.tuning.evidence import FORECASTS_ONLY, Evidence
 from koopnet.control.tuning.hard_limits import HardLimits
 from koopnet.control.tuning.task import POSE_KINDS, Task, default_track, groups
 from koopnet.control.tuning.trials import window
@@ -38,6 +38,13 @@ def tune_controller(
         KoopnetError: None passes.
     """
     loaded, model = open_model(checkpoint)
+    if model.info.get(FORECASTS_ONLY):
+        say(
+            "This model's response to the inputs is not the one that the log supports, so the controller is "
+            "built on the log's sparse model. The flags that it prints are for sparse.safetensors."
+        )
+        supported = Evidence.of(model)
+        supported.add_to(model := supported.model)
     if isinstance(loaded, PoseController) and "target" in options:
         raise ArgumentError(
             "A pose controller is tuned at the identity. Leave --target out, and assign it later."

@@ -1,11 +1,16 @@
 import shlex
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import koopnet
 from koopnet.cli import main
+from koopnet.control.tuning.excitation import Excitation
+from koopnet.data import LogSettings, read_logs
+from koopnet.experiments.logs.plausible import save_evidence
+from koopnet.models import LTIModel, SparseModel
 
 A, B = np.array([[1, 0.05], [0.1, 1]]), np.array([0.00125, 0.05])  # a mass on top of a hill
 ONLY_SPARSE = "training=null models.structured=null models.edmd=null models.lti=null search.delays=[0]"
@@ -125,3 +130,21 @@ def test_constraint_flags_reach_the_controller(tmp_path):
     assert linear == {"terms": {"wx": 1, "tx": -2}, "max": 0.1, "soft": 50}
     assert cone == {"axis": (0, 0, 1), "direction": (1, 0, 0), "angle": np.pi / 2}
     assert controller.line_search
+
+
+def test_a_forecaster_that_imitates_the_pilot_gives_way_to_the_sparse_model(model, tmp_path, capsys):
+    data = read_logs([model.parent / "log.csv"], LogSettings(state="x,v", input="force")).trajectories
+    imitator = LTIModel(data.signature).fit(data)
+    imitator.K.data[:2] = imitator.K.new_tensor(np.c_[A - np.outer(0.9 * B, [6, 3]), [0, 0], 0.1 * B])
+    folder = SimpleNamespace(say=print, checkpoint_path=lambda name: tmp_path / f"{name}.safetensors")
+    koopnet.save(imitator, best := folder.checkpoint_path("koopman"))
+    shutil.copy(model, folder.checkpoint_path("sparse"))
+    save_evidence(["sparse"], data, Excitation.of(data), folder)
+    assert run("control", best, "--type lqr --out", tmp_path / "plain.safetensors") == 0
+    assert "is for forecasts" in capsys.readouterr().err
+    assert (
+        run("control", best, "--tune --type lqr --input-limits 4 --out", folder.checkpoint_path("tuned")) == 0
+    )
+    assert isinstance(koopnet.load(folder.checkpoint_path("tuned")).model, SparseModel)
+    assert run("check", folder.checkpoint_path("tuned"), "--starts 4") == 0
+    assert "not saved by `koopnet fit`" not in capsys.readouterr().out

@@ -21,6 +21,9 @@ from koopnet.errors import ArgumentError, CheckpointError, CompilerError
 from koopnet.geometry import StateLayout, dual_quaternion, quaternion
 from koopnet.models import Model
 
+FORECASTS_ONLY = "forecasts only"
+"""The key in a model's `info` which says that the log contradicts its response to the inputs."""
+
 REFITS = 8
 STARTS = 32
 _BLOCKS = 40

@@ -93,14 +93,19 @@ class Excitation:
                 ]
         except DataError:
             return self
-        own, *others = (self._responses(each, data) for each in (model, *refits))
-        errors = torch.stack([(other - own).norm(dim=1) for other in others]).amax(0) / own.norm(dim=1)
+        errors = torch.stack([self.disagreement(refit, model, data) for refit in refits]).amax(0)
         return replace(self, undetermined=self.weak & ~(errors < _AGREEMENT).numpy())
 
-    def _responses(self, model: Model, data: Trajectories) -> Tensor:
+    def disagreement(self, model: Model, reference: Model, data: Trajectories) -> Tensor:
+        """The difference (m,) of two models' step responses along each direction, over the reference's."""
+        delays = max(model.delays, reference.delays)
+        own, theirs = (self._responses(each, data, delays) for each in (model, reference))
+        return (own - theirs).norm(dim=1) / theirs.norm(dim=1)
+
+    def _responses(self, model: Model, data: Trajectories, delays: int) -> Tensor:
         """How a small step along each direction changes the forecasts, over the log's own motion: (m, ·)."""
         layout, horizon = model.layout, min(_RESPONSE_STEPS, int(data.lengths.max()) - 1)
-        windows, m = data.windows(horizon, delays=model.delays, most=32), len(self.inputs)
+        windows, m = data.windows(horizon, delays=delays, most=32), len(self.inputs)
         steps = torch.zeros(m, data.u.shape[1], dtype=torch.float64)
         steps[:, :m] = 0.1 * torch.tensor(self.directions) * data.u[data.starts(1), :m].std(0)
         base, *moved = (model.forecast(windows._replace(u=windows.u + step)) for step in (0.0, *steps))

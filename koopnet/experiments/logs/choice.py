@@ -43,7 +43,7 @@ class Incumbent:
         error, reason = relative_errors(sparse, windows, robust=True)[sparse.mode], None
         if error < NEGLIGIBLE_ERROR:
             reason = "both are exact but for rounding"
-        elif rival is None or _predicts_a_step_as_well(sparse, rival, validation):
+        elif rival is None or predicts_a_step_as_well(sparse, rival, validation):
             floor = noise_floor(sparse, windows)
             if error < _NEAR_FLOOR * floor:
                 reason = "sensor noise explains its errors"
@@ -61,7 +61,7 @@ class Incumbent:
         return any(self.beaten_by(min(error, self.error) / 3) for error in errors.values())
 
 
-def _predicts_a_step_as_well(sparse: Model, rival: Model, validation: Trajectories) -> bool:
+def predicts_a_step_as_well(sparse: Model, rival: Model, validation: Trajectories) -> bool:
     """Whether the sparse model and its noise model leave no larger one-step errors than the rival does."""
     theirs = one_step_errors(rival, validation) + 1e-300
     ours = theirs.new_tensor(sparse.info["fit"]["innovations"])
