@@ -79,11 +79,13 @@ def record(kind: type[Plant], folder: Path, share: float = 1.0) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     columns = kind.roles.split()[1::2]
     header = ",".join(["t", *columns])
-    for flight in range(max(1, round(share * kind.flights))):
+    flights = max(1, round(share * kind.flights))
+    rows = round(share * kind.flights * kind.rows / flights)
+    for flight in range(flights):
         plant, table = kind(np.random.default_rng(flight), None), []
-        size = (kind.rows // kind.dither_hold + 1, len(columns[-1].split(",")))
+        size = (rows // kind.dither_hold + 1, len(columns[-1].split(",")))
         dither = plant.random.uniform(-kind.dither, kind.dither, size).repeat(kind.dither_hold, 0)
-        for step in range(kind.rows):
+        for step in range(rows):
             y = plant.measure()
             u = np.clip(plant.pilot(y, step) + dither[step], *kind.limits)
             table.append([step * kind.dt, *y, *u])
