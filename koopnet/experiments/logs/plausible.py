@@ -13,6 +13,7 @@ from koopnet.experiments.logs.choice import SPARSE, predicts_a_step_as_well
 from koopnet.models import Model
 
 _CONTRADICTION = 0.7
+_CREDIBLE = 0.75  # of the error of holding the state: a poorer sparse model contradicts nothing
 
 
 def report_excitation(train: Trajectories, folder: RunFolder) -> Excitation | None:
@@ -54,6 +55,8 @@ def _contradicts(sparse: Model, best: Model, train: Trajectories, excitation: Ex
     Under feedback a forecast can imitate the pilot, and one-step errors cannot.
     """
     if "innovations" not in sparse.info.get("fit", {}) or is_overfitted(sparse):
+        return False
+    if not sparse.info.get("validation", {}).get(sparse.mode, 0.0) < _CREDIBLE:
         return False
     differs = excitation.disagreement(best, sparse, train).median() > _CONTRADICTION
     return bool(differs) and predicts_a_step_as_well(sparse, best, train)
