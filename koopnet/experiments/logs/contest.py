@@ -20,10 +20,10 @@ _BRIEF = 1 / 4
 _TOKEN = 1 / 32
 _PASSES = 100  # over a small log, at most
 _SHORT_LOG = 9000  # rows, beyond which training takes time in proportion to the log
-_ROWS_PER_BATCH = 600
+_ROWS_PER_BATCH = 550
 _ROWS_PER_ROLLOUT = 140
 _FEWEST_ROLLOUTS = 64  # in a batch
-_FEWEST_STEPS = 500  # of rollouts in an epoch
+_FEWEST_STEPS = 350  # of rollouts in an epoch
 _MOST_OFFSET = 0.25
 _NONLINEAR = 0.8
 

@@ -20,7 +20,7 @@ def evidence_of_stability(data: Trajectories) -> str | None:
         return None
     own = records(data, data)
     if not LagRegression(own, min(10, history_for([len(record.y) for record in own])), 1).has_feedback():
-        return "the plant stayed within bounds with no feedback to its inputs"
+        return "the plant stayed within bounds and no feedback to its inputs was detected"
     if not is_plain(data.signature.layout):
         return None
     bench = Workbench(own, own, 0)
