@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
@@ -15,9 +15,9 @@ from koopnet.control.objectives.named import Named, input_bounds, named_state
 from koopnet.control.tuning.assessment import STARTS, Assessment, assess
 from koopnet.control.tuning.evidence import FORECASTS_ONLY, Evidence
 from koopnet.control.tuning.hard_limits import HardLimits
-from koopnet.control.tuning.task import POSE_KINDS, Task, default_track, groups
+from koopnet.control.tuning.task import POSE_KINDS, THIN, Task, default_track, groups
 from koopnet.control.tuning.trials import window
-from koopnet.control.tuning.tuner import Tuner, step_time
+from koopnet.control.tuning.tuner import Tuned, Tuner, step_time
 from koopnet.deployment import native
 from koopnet.errors import ArgumentError, KoopnetError, OutputError, warn
 from koopnet.experiments.components import build
@@ -27,6 +27,7 @@ from koopnet.report import checks
 from koopnet.report.figures import png
 
 Say = Callable[[str], None]
+Outcome = TypeVar("Outcome", Tuned, Assessment)
 
 
 def tune_controller(
@@ -65,7 +66,8 @@ def tune_controller(
     task = _task(asked, evidence, names, tolerance)
     judged = [group.name for group in task.judged]
     say(f"Tuning for {', '.join(judged)}, on the plants that the log leaves plausible.")
-    tuned = Tuner(task, make, _accelerator(say), given, say).run()
+    accelerate = _accelerator(say)
+    tuned = _first_pass(task, lambda attempt: Tuner(attempt, make, accelerate, given, say).run(), say)
     say(checks.summary(tuned.assessment))
     if tuned.faults:
         raise KoopnetError(
@@ -136,9 +138,8 @@ def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLi
         raise ArgumentError(
             f"--duration must be at least {window(task) * model.dt:.3g} s, to take a steady error."
         )
-    assessment = assess(
-        _accelerator(say)(controller), task, starts, steps, isinstance(controller, ModelController)
-    )
+    quick, follow = _accelerator(say)(controller), isinstance(controller, ModelController)
+    assessment = _first_pass(task, lambda attempt: assess(quick, attempt, starts, steps, follow), say)
     seconds = assessment.flights.errors.shape[1] * model.dt
     say(f"{starts} flights of {seconds:.3g} s, on the plants that the log leaves plausible:")
     say(checks.summary(assessment))
@@ -152,14 +153,33 @@ def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLi
         raise KoopnetError(f"{checkpoint} is not fit to fly. {' '.join(assessment.faults)}")
 
 
+def _first_pass(task: Task, attempt: Callable[[Task], Outcome], say: Say) -> Outcome:
+    """The outcome with the usual margins, or if that fails on a very unstable plant, with thin ones."""
+    outcome = attempt(task)
+    if outcome.faults and (thin := task.with_thin_margins()) is not None:
+        say("The usual margins were not met. The plant is very unstable, so thin ones are tried.")
+        return attempt(thin)
+    return outcome
+
+
 def _verdict(assessment: Assessment) -> str:
-    if assessment.follows:
-        return f"Verdict: {'fail' if assessment.faults else 'pass'}."
-    warn(
-        "It holds a target, but does not keep to a moving reference within the tolerance. Do not give it "
-        "one; for tracking, try another model of the log, such as sparse.safetensors."
-    )
-    return "Verdict: pass, for a fixed target only."
+    if assessment.faults:
+        return "Verdict: fail."
+    task, conditions = assessment.flights.task, ""
+    if task.demands is THIN:
+        warn(
+            f"The unstable modes together grow {task.growth:.2g} times in a step, so the trials asked "
+            f"for input gains from {THIN.gains[0]} to {THIN.gains[1]} only, and for no delay beyond the "
+            "log's. For wider margins, log and control at a shorter period."
+        )
+        conditions += ", with thin margins"
+    if not assessment.follows:
+        warn(
+            "It holds a target, but does not keep to a moving reference within the tolerance. Do not give it "
+            "one; for tracking, try another model of the log, such as sparse.safetensors."
+        )
+        conditions += ", for a fixed target only"
+    return f"Verdict: pass{conditions}."
 
 
 def _inner(controller: Controller) -> Controller:

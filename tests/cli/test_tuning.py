@@ -78,6 +78,27 @@ def test_check_fails_a_controller_that_is_too_weak_or_too_bold(model, tmp_path, 
     assert fault in printed.err
 
 
+def test_a_plant_too_unstable_for_a_step_of_delay_passes_with_thin_margins(tmp_path, capsys):
+    random, x, rows = np.random.default_rng(0), 0.0, []
+    for step in range(600):
+        y = random.normal(x, 1e-3)
+        rows.append([0.05 * step, y, u := random.uniform(-0.3, 0.3) - 2.5 * y])
+        x = 3 * x + u  # static feedback holds it only if the gain is right to within a third
+    np.savetxt(log := tmp_path / "log.csv", rows, delimiter=",", header="t,x,force", comments="")
+    assert run("fit", log, "--state x --input force --horizon 3 --out", tmp_path / "fit", ONLY_SPARSE) == 0
+    file = tmp_path / "controller.safetensors"
+    assert run("control", tmp_path / "fit/koopman.safetensors", "--tune --type lqr --out", file) == 0
+    capsys.readouterr()
+    assert run("check", file) == 0
+    printed = capsys.readouterr()
+    assert "Verdict: pass, with thin margins" in printed.out
+    assert "grow 3 times in a step" in printed.err
+    controller, x = koopnet.load(file), 0.2
+    for _ in range(100):
+        x = 3 * x + controller(random.normal([x], 1e-3))[0]
+    assert abs(x) < 0.02
+
+
 def test_nothing_is_saved_if_nothing_passes(model, tmp_path, capsys):
     file = tmp_path / "controller.safetensors"
     assert run("control", model, "--tune --type lqr --input-limits 0.05 --out", file) == 2

@@ -14,8 +14,8 @@ from koopnet.control.tuning.trials import LOST, Flights, fly, longest, window
 
 STARTS = 24
 _PATH_FLIGHTS = 4
-LOWER_GAINS = (0.7, 0.5, 0.35, 0.25)
-HIGHER_GAINS = (1.4, 2.0, 2.8, 4.0)
+LOWER_GAINS = (0.85, 0.7, 0.5, 0.35, 0.25)
+HIGHER_GAINS = (1.2, 1.4, 2.0, 2.8, 4.0)
 DELAYS = (1, 2, 3, 4, 6, 8)
 _MOST_ACTIVITY, _MOST_SATURATION = 0.5, 0.2
 _OSCILLATION, _QUIET = (
@@ -60,9 +60,10 @@ class Assessment:
         if self.margins is None:
             found.append("It does not hold the nominal plant at the target, so it has no margins.")
         else:
-            if self.margins.lowest == 1 or self.margins.highest == 1:
-                found.append(f"It does not withstand input gains from {LOWER_GAINS[0]} to {HIGHER_GAINS[0]}.")
-            if not self.margins.delay:
+            (lowest, highest), delay, _ = self.flights.task.demands
+            if self.margins.lowest > lowest or self.margins.highest < highest:
+                found.append(f"It does not withstand input gains from {lowest} to {highest}.")
+            if self.margins.delay < delay:
                 found.append("It does not withstand one step of delay.")
         return found + self.flights.task.evidence.faults
 
@@ -89,8 +90,7 @@ def flight_faults(flights: Flights) -> list[str]:
 
 def trial(controller: Controller, task: Task, count: int, least: int = 0, most: int | None = None) -> Flights:
     """Fly from these many starts, each on a plausible plant of its own."""
-    plants = Plants.plausible(task.evidence, count)
-    return fly(controller, plants, task, task.starts(count), least, most or longest(task))
+    return fly(controller, task.plants(count), task, task.starts(count), least, most or longest(task))
 
 
 def assess(
@@ -100,7 +100,7 @@ def assess(
     found = Assessment(trial(controller, task, count, steps or 0, steps), margins(controller, task))
     if found.faults or not (follow and task.followed):
         return found
-    path, plants = task.path(), Plants.plausible(task.evidence, _PATH_FLIGHTS)
+    path, plants = task.path(), task.plants(_PATH_FLIGHTS)
     starts, judged = torch.tensor(task.setpoint.x[0]).expand(len(plants), -1), task.judged
     errors = fly(controller, plants, task, starts, len(path), len(path), path).errors
     errors = errors[:, errors.shape[1] // 2 : -1, [judged.index(group) for group in task.followed]]

@@ -43,8 +43,8 @@ class Plants:
     delays: np.ndarray
 
     @classmethod
-    def plausible(cls, evidence: Evidence, count: int) -> "Plants":
-        """Every other one has a step of delay. Gains err by 10%, or up to 30% if little excited."""
+    def plausible(cls, evidence: Evidence, count: int, delay: int) -> "Plants":
+        """Every other one has the steps of delay. Gains err by 10%, or up to 30% if little excited."""
         m, generator = Dynamics.of(evidence.model).m, np.random.default_rng(0)
         directions, errors = np.eye(m), np.full(m, _LEAST_GAIN_ERROR)
         if (excitation := evidence.excitation) is not None:
@@ -56,7 +56,7 @@ class Plants:
         changes = np.einsum("dj,bd,dk->bjk", directions * scale, signs * errors, directions / scale)
         rows = np.arange(count)
         refits = evidence.corrections[(rows + rows // REFITS) % len(evidence.corrections)]
-        return cls(evidence, refits.flatten(1).numpy(), np.eye(m) + changes, rows % 2)
+        return cls(evidence, refits.flatten(1).numpy(), np.eye(m) + changes, rows % 2 * delay)
 
     @classmethod
     def nominal(cls, evidence: Evidence, gains: list[float], delays: list[int]) -> "Plants":

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from koopnet.control.setpoint import Setpoint, drift_jacobian, solve_setpoint
 from koopnet.control.tangent import Tangent
 from koopnet.control.tuning.evidence import Evidence, difference, quickest
 from koopnet.control.tuning.hard_limits import HardLimits
-from koopnet.control.tuning.plants import half_range
+from koopnet.control.tuning.plants import Plants, half_range
 from koopnet.errors import ArgumentError, KoopnetWarning
 from koopnet.geometry import StateLayout
 
@@ -30,6 +30,18 @@ _SHARES_OF_SPREAD, _TIMES_NOISE = (0.05, 0.5), 25.0
 _HALVINGS, _CLEARANCE = 8, 3.0
 _PATH_STEPS, _MOST_SWAY = (120, 3000), 0.3
 _FULL_CIRCLE = 2.5  # rad from the log's centre
+_GROWING, _VERY_UNSTABLE = 1.05, 1.35  # the growth in a step: of one mode, and of all such modes together
+
+
+class Demands(NamedTuple):
+    """The input gains and the steps of delay that a controller must withstand, and the gains designed for."""
+
+    gains: tuple[float, float]
+    delay: int
+    design_gains: tuple[float, float]
+
+
+USUAL, THIN = Demands((0.7, 1.4), 1, (0.6, 1.7)), Demands((0.85, 1.2), 0, (0.85, 1.2))
 
 
 class Group(NamedTuple):
@@ -94,6 +106,7 @@ class Task:
     limits: Tensor
     timescale: int
     hard_limits: HardLimits | None = None
+    demands: Demands = USUAL
 
     @classmethod
     def build(
@@ -102,9 +115,9 @@ class Task:
         """For these parts. The default tolerance is 5% of their spread, or more if they are noisy."""
         layout, judged = evidence.model.layout, groups(evidence.model.layout, names)
         held = _holdable(judged, _setpoint(evidence, judged, target, limits))
-        noise = evidence.sensor.maximum(evidence.process)
-        sizes = (_TIMES_NOISE * noise).clamp(*(share * evidence.spread for share in _SHARES_OF_SPREAD))
-        sizes = sizes.maximum(3 * noise)
+        noise, setpoint = evidence.sensor.maximum(evidence.process), _setpoint(evidence, held, target, limits)
+        sizes = _TIMES_NOISE * _growth(setpoint) * noise
+        sizes = sizes.clamp(*(share * evidence.spread for share in _SHARES_OF_SPREAD)).maximum(3 * noise)
         given = torch.full_like(sizes, math.inf)
         if tolerance is not None:
             given = fill(tolerance, "tolerance", len(sizes), Tangent(layout).indices, math.inf)
@@ -113,8 +126,20 @@ class Task:
         own = [(given[group.where].min(), group.norm(sizes)) for group in judged]
         within = torch.stack([asked if asked.isfinite() else default for asked, default in own])
         timescale = int(max(evidence.timescale[group.where].median() for group in held))
-        setpoint = _setpoint(evidence, held, target, limits)
         return cls(evidence, judged, held, within, target, setpoint, limits, timescale)
+
+    @property
+    def growth(self) -> float:
+        """The product of the unstable modes' growth in one step."""
+        return _growth(self.setpoint)
+
+    def with_thin_margins(self) -> "Task | None":
+        """The same with lower demands, or None unless the plant is too unstable for the usual ones."""
+        return replace(self, demands=THIN) if self.growth > _VERY_UNSTABLE else None
+
+    def plants(self, count: int) -> Plants:
+        """These many of those that the log leaves plausible."""
+        return Plants.plausible(self.evidence, count, self.demands.delay)
 
     @property
     def trim(self) -> Tensor:
@@ -217,6 +242,13 @@ def _setpoint(evidence: Evidence, held: list[Group], target: Tensor, limits: Ten
         return solve_setpoint(
             dynamics, state, weights, half_range(evidence).numpy() ** -2, (lower, upper), weights > 0
         )
+
+
+def _growth(setpoint: Setpoint) -> float:
+    """By Bode's sensitivity integral, any loop that is stable amplifies some noise by at least this."""
+    jacobian = setpoint.jacobian[0]
+    sizes = abs(np.linalg.eigvals(jacobian[:, : len(jacobian)]))
+    return float(sizes[sizes > _GROWING].prod())
 
 
 def _holdable(judged: list[Group], setpoint: Setpoint) -> list[Group]:

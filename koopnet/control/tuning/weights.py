@@ -26,7 +26,6 @@ _GAIN_CHARGE = 0.1  # doubling the gain must lower the error by 7%
 _GENTLER = 2.5  # the ratio of each design's gain to that of the next
 _WEIGHT_CHARGE = 0.015  # per decade, so that weights stop growing where the gain no longer does
 _NEGLIGIBLE = 1e-4  # of the tolerance
-_STRESS = ([0.6, 1.7], [0, 1])  # the gains and delays that the loop must also withstand
 _STRESS_SHARE, _UNHELD_SHARE = 0.1, 0.2
 _STEPS = (1.0, 0.5, 0.25)
 _MOST_SWEEPS, _MOST_GROUPS, _MOST_DESIGNS = 4, 8, 5
@@ -64,8 +63,8 @@ class WeightSearch:
             self.goals = self.controller._common(np.zeros(0)).goals
         plant, point = Dynamics.of(evidence.model), self.goals.setpoint
         s, u = plant.steady(point.x[..., : plant.n], point.u, task.setpoint.d)[0, 0], point.u[0, 0]
-        batches = Plants.plausible(evidence, 4), Plants.nominal(evidence, *_STRESS)
-        found = [plants.linearised(s, u, task.trim.numpy()) for plants in batches]
+        harsh = Plants.nominal(evidence, list(task.demands.design_gains), [0, task.demands.delay])
+        found = [plants.linearised(s, u, task.trim.numpy()) for plants in (task.plants(4), harsh)]
         self.plants = LinearPlants(*map(np.concatenate, zip(*found, strict=True)))
         self._gains: dict[str, Any] = {}
 
