@@ -113,7 +113,10 @@ def execute(arguments: argparse.Namespace) -> None:
 
         controller = design_controller(arguments.checkpoint, arguments.type, options, print)
     save(controller, arguments.out)
-    print(f"Saved the {type(controller).__name__} to {arguments.out}. Call it every {controller.dt:g} s.")
+    print(
+        f"Saved the {type(controller).__name__} to {arguments.out}. Call it every {controller.dt:g} s with "
+        f"{', '.join(controller.measured_layout.labels)}, in that order."
+    )
     if not arguments.tune:
         print(
             "It is untested. `koopnet check` flies it in simulation, and --tune chooses settings that pass."

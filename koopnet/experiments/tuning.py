@@ -1,5 +1,6 @@
 """What `koopnet control --tune` and `koopnet check` do."""
 
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -15,8 +16,8 @@ from koopnet.control.objectives.named import Named, input_bounds, named_state
 from koopnet.control.tuning.assessment import STARTS, Assessment, assess
 from koopnet.control.tuning.evidence import FORECASTS_ONLY, Evidence
 from koopnet.control.tuning.hard_limits import HardLimits
-from koopnet.control.tuning.task import POSE_KINDS, THIN, Task, default_track, groups
-from koopnet.control.tuning.trials import window
+from koopnet.control.tuning.task import THIN, Group, Task, default_track, groups
+from koopnet.control.tuning.trials import Flights, window
 from koopnet.control.tuning.tuner import Tuned, Tuner, step_time
 from koopnet.deployment import native
 from koopnet.errors import ArgumentError, KoopnetError, OutputError, warn
@@ -28,6 +29,8 @@ from koopnet.report.figures import png
 
 Say = Callable[[str], None]
 Outcome = TypeVar("Outcome", Tuned, Assessment)
+
+_ROOM = 1.5  # for the flights of the final check, which are more
 
 
 def tune_controller(
@@ -62,8 +65,8 @@ def tune_controller(
     asked, evidence = make(given), _evidence(model, say)
     if evidence.faults:
         raise KoopnetError(f"No controller was tuned. {' '.join(evidence.faults)}")
-    names = _judged(asked) if "weights" in given else given.get("track") or default_track(model.layout)
-    task = _task(asked, evidence, names, tolerance)
+    among = _weighted(asked) if "weights" in given else groups(model.layout)
+    task = _task(asked, evidence, None, among, tolerance)
     judged = [group.name for group in task.judged]
     say(f"Tuning for {', '.join(judged)}, on the plants that the log leaves plausible.")
     accelerate = _accelerator(say)
@@ -71,9 +74,8 @@ def tune_controller(
     say(checks.summary(tuned.assessment))
     if tuned.faults:
         raise KoopnetError(
-            f"No controller passed, so none was saved. Of the best: {' '.join(tuned.faults)} Check the "
-            "target, the limits and --track, or record more data near the target. Another model of the log "
-            "may also do better: koopman.safetensors is the best, and sparse.safetensors the smallest."
+            f"No controller passed, so none was saved. Of the best: {' '.join(tuned.faults)} "
+            + _remedy(tuned.assessment.flights)
         )
     controller = build_controller(loaded, model, kind, tuned.options)
     inner = _inner(controller)
@@ -125,11 +127,11 @@ def check_controller(checkpoint: PathLike, settings: CheckSettings, plot: PathLi
     if target is not None and hasattr(controller, "target"):
         controller.target = target
     tuned = loaded.info.get("tuned", {})
-    names = track or tuned.get("judged") or _judged(controller)
     task = _task(
         controller,
         _evidence(model, say),
-        names,
+        track or tuned.get("judged"),
+        _weighted(controller),
         tuned.get("tolerance") if tolerance is None else tolerance,
         target,
     )
@@ -160,6 +162,23 @@ def _first_pass(task: Task, attempt: Callable[[Task], Outcome], say: Say) -> Out
         say("The usual margins were not met. The plant is very unstable, so thin ones are tried.")
         return attempt(thin)
     return outcome
+
+
+def _remedy(flights: Flights) -> str:
+    """A tolerance that these flights would meet, if they all stayed near the target."""
+    task, worst = flights.task, flights.steady.amax(0).tolist()
+    spreads = [float(group.norm(task.evidence.spread)) for group in task.judged]
+    if not flights.arrived.all() and all(map(operator.lt, worst, spreads)):
+        wider = zip(task.judged, worst, task.tolerance.tolist(), strict=True)
+        sizes = " ".join(f"{g.name}={_ROOM * size:.2g}" for g, size, now in wider if _ROOM * size > now)
+        return (
+            f"Every flight stayed near the target. If that is near enough, add --tolerance {sizes}; if not, "
+            "record more data near the target."
+        )
+    return (
+        "Check the target, the limits and --track, or record more data near the target. Another model of the "
+        "log may also do better: koopman.safetensors is the best, and sparse.safetensors the smallest."
+    )
 
 
 def _verdict(assessment: Assessment) -> str:
@@ -202,22 +221,31 @@ def _evidence(model: Model, say: Say) -> Evidence:
     return evidence
 
 
-def _judged(controller: Controller) -> list[str]:
-    """What a controller tracks; or the positions, attitudes and angles that it weights; or any part."""
+def _weighted(controller: Controller) -> list[Group]:
+    """The groups that a controller's cost concerns, or all if it has none."""
+    every = groups(controller.layout)
     if not isinstance(controller, ModelController):
-        return default_track(controller.layout)
-    weighted = [group for group in groups(controller.layout) if controller.objective.weighs(group.name)]
-    track = [controller.track] if isinstance(controller.track, str) else list(controller.track or ())
-    return track or [g.name for g in weighted if g.kind in POSE_KINDS] or [group.name for group in weighted]
+        return every
+    return [group for group in every if controller.objective.weighs(group.name)]
 
 
 def _task(
-    controller: Controller, evidence: Evidence, names: Sequence[str], tolerance: Named, target: Named = None
+    controller: Controller,
+    evidence: Evidence,
+    names: Sequence[str] | None,
+    among: list[Group],
+    tolerance: Named,
+    target: Named = None,
 ) -> Task:
+    """For these names; or those that the controller tracks; or the default ones among some groups."""
     target = getattr(controller, "target", {} if target is None else target)
     state = named_state(controller.layout, target, "target")
     limits = torch.stack(input_bounds(controller.signature, getattr(controller, "input_limits", None)))
-    task = Task.build(evidence, names, state * controller.layout.signs(state), limits, tolerance)
+    state, track = state * controller.layout.signs(state), getattr(controller, "track", None)
+    names = names or ([track] if isinstance(track, str) else track)
+    task = Task.build(
+        evidence, names or default_track(evidence, among, state, limits), state, limits, tolerance
+    )
     return replace(task, hard_limits=HardLimits.of(controller, evidence.spread))
 
 

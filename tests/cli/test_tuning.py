@@ -99,6 +99,34 @@ def test_a_plant_too_unstable_for_a_step_of_delay_passes_with_thin_margins(tmp_p
     assert abs(x) < 0.02
 
 
+def test_the_cart_under_a_pole_is_held_and_a_tight_tolerance_gets_one_that_passes(tmp_path, capsys):
+    def step(x, u):  # the pole's angle, the cart's position, and their rates
+        return x + 0.04 * np.array([x[2], x[3], 10 * np.sin(x[0]) - u * np.cos(x[0]), u])
+
+    random, x, rows = np.random.default_rng(0), np.zeros(4), []
+    for k in range(1200):
+        y = random.normal(x, 1e-3)
+        rows.append([0.04 * k, *y, u := random.uniform(-2, 2) + y @ [40, 3, 12, 5] + np.sin(k / 40)])
+        x = step(x, u)
+    np.savetxt(log := tmp_path / "log.csv", rows, delimiter=",", header="t,pole,cart,w,v,a", comments="")
+    assert (
+        run("fit", log, "--state cart,w,v --angle pole --input a --out", tmp_path / "fit", ONLY_SPARSE) == 0
+    )
+    tune = (
+        "control",
+        tmp_path / "fit/koopman.safetensors",
+        "--tune --type lqr --out",
+        tmp_path / "c.safetensors",
+    )
+    assert run(*tune, "--tolerance cart=1e-5") == 2
+    assert run(*tune, capsys.readouterr().err.split("near enough, add ")[1].split(";")[0]) == 0
+    assert "with pole, cart, w, v, in that order" in capsys.readouterr().out
+    controller, x = koopnet.load(tune[-1]), np.array([0.05, 0.3, 0, 0])
+    for _ in range(250):
+        x = step(x, controller(random.normal(x, 1e-3))[0])
+    assert abs(x).max() < 0.02
+
+
 def test_nothing_is_saved_if_nothing_passes(model, tmp_path, capsys):
     file = tmp_path / "controller.safetensors"
     assert run("control", model, "--tune --type lqr --input-limits 0.05 --out", file) == 2

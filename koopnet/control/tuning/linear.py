@@ -12,6 +12,7 @@ from koopnet.control.tuning.plants import OFFSET, LinearPlants, half_range, pers
 from koopnet.control.tuning.task import Task
 
 _LARGE = 1e60
+_SOON, _SOONEST = 1.5, 100  # in the log's time constants, and in steps
 
 
 class Compensator(NamedTuple):
@@ -78,8 +79,9 @@ def response(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The variances of the state (plants, k) and the input (plants, m), 2^doublings steps after a start.
 
-    They count sensor and process noise, the drift, an input offset, and what is left of a start that is one
-    tolerance away. A finite time lets the states that no cost concerns, such as wheel speeds, wander.
+    They count sensor and process noise, the drift and an input offset. A finite time lets the states that no
+    cost concerns, such as wheel speeds, wander. So that a slow or poorly damped loop scores badly, they also
+    count what is left of a start that is one tolerance away, after about the time that the log took to move.
     """
     evidence, (size, m), kept = task.evidence, plants.B.shape[1:], persistence(task.timescale)
     sensor, process, drift = (value.numpy() for value in (evidence.sensor, evidence.process, evidence.drift))
@@ -92,21 +94,22 @@ def response(
     rest = np.vstack([law.A @ c + law.B @ y, u, offset, one, kept * slow + math.sqrt(1 - kept**2) * fresh])
     first = np.zeros((count, k))
     for group, tolerance in zip(task.judged, task.tolerance.tolist(), strict=True):
-        if group in task.held:
-            first[group.where, group.where] = tolerance
+        first[group.where, group.where] = tolerance
     tie = task.setpoint.scales.basis / task.setpoint.scales.basis.diagonal()
     first[:size] = tie[:size, :size] @ first[:size]
     first[size : size + k] = first[:k]
-    first = np.hstack([first, *(constant[:, :count].T for constant in (offset, one, slow))])
+    constants = np.hstack([constant[:, :count].T for constant in (offset, one, slow)])
+    soon = min(max(_SOONEST, round(_SOON * task.timescale)), 2**doublings)
     states, inputs, shift = [], [], OFFSET * half_range(evidence).numpy()[:, None] * offset
     for A, B, mismatch, late in zip(*plants, strict=True):
         following = A @ s + B @ ((sent if late else u) + shift) + mismatch[:, None] * one
         following[:k] += kick
         step = np.vstack([following, rest])
         F, P = step[:, :count], step[:, count:] @ step[:, count:].T
+        left = np.linalg.matrix_power(F, soon) @ first
         for _ in range(doublings):
             F, P = F @ F, P + F @ P @ F.T
-        P = P + (F @ first) @ (F @ first).T
+        P = P + left @ left.T + (F @ constants) @ (F @ constants).T
         states.append(P.diagonal()[:k])
         inputs.append(((u[:, :count] @ P) * u[:, :count]).sum(1) + (u[:, count:] ** 2).sum(1))
     state_variance, input_variance = (

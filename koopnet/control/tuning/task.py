@@ -30,6 +30,7 @@ _SHARES_OF_SPREAD, _TIMES_NOISE = (0.05, 0.5), 25.0
 _HALVINGS, _CLEARANCE = 8, 3.0
 _PATH_STEPS, _MOST_SWAY = (120, 3000), 0.3
 _FULL_CIRCLE = 2.5  # rad from the log's centre
+_STEADY, _ANGLES_FIRST = 1e-6, 10.0
 _GROWING, _VERY_UNSTABLE = 1.05, 1.35  # the growth in a step: of one mode, and of all such modes together
 
 
@@ -80,9 +81,20 @@ def membership(found: Sequence[Group], size: int) -> np.ndarray:
     return np.array([np.isin(np.arange(size), group.where) for group in found], float).T
 
 
-def default_track(layout: StateLayout) -> list[str]:
-    """The positions, attitudes and angles, or else every part."""
-    return [part.name for part in layout.of_kind(*POSE_KINDS) or layout.parts]
+def default_track(evidence: Evidence, among: Sequence[Group], target: Tensor, limits: Tensor) -> list[str]:
+    """The positions, attitudes and angles among these groups, or else all of them.
+
+    An angle that can rest at only one value, as a balanced pole's, leaves its input free to hold a plain
+    state, such as the cart's position. That state is added, since it would otherwise drift away.
+    """
+    pose = [group for group in among if group.kind in POSE_KINDS]
+    plain = [group for group in among if group.kind == "vector"]
+    if plain and {group.kind for group in pose} == {"angle"}:
+        setpoint = _setpoint(evidence, pose + plain, target, limits)
+        freest = _freest(pose + plain, setpoint, setpoint.u.shape[-1])
+        if any(group not in freest for group in pose):
+            pose += [group for group in freest if group in plain]
+    return [group.name for group in pose or among]
 
 
 @dataclass(frozen=True)
@@ -262,11 +274,18 @@ def _holdable(judged: list[Group], setpoint: Setpoint) -> list[Group]:
     for group in sorted((g for g in judged if len(g.where) > 1), key=lambda g: order.index(g.kind)):
         if len(group.where) <= left:
             held, left = [*held, group], left - len(group.where)
-    single = [group for group in judged if len(group.where) == 1]
-    if single and left:
-        scales, size = setpoint.scales, len(setpoint.scales.x)
-        drift = drift_jacobian(setpoint.jacobian)[0] @ scales.basis / scales.change[:, None]
-        steady = np.linalg.svd(drift)[2][size:]
-        freest = qr(steady[:, [group.where[0] for group in single]], pivoting=True)[2][:left]
-        held += [single[i] for i in freest]
+    held += _freest([group for group in judged if len(group.where) == 1], setpoint, left)
     return [group for group in judged if group in held] or judged
+
+
+def _freest(single: list[Group], setpoint: Setpoint, count: int) -> list[Group]:
+    """The components that move most freely and independently among the steady states, angles preferred."""
+    if not single or not count:
+        return []
+    scales = setpoint.scales
+    _, drifts, directions = np.linalg.svd(
+        drift_jacobian(setpoint.jacobian)[0] @ scales.basis / scales.change[:, None]
+    )
+    steady = directions[(drifts > _STEADY).sum() :, [group.where[0] for group in single]]
+    preference = [_ANGLES_FIRST if group.kind == "angle" else 1 for group in single]
+    return [single[i] for i in qr(steady * preference, pivoting=True)[2][:count]]
