@@ -22,6 +22,7 @@ _SEARCH_STARTS = 12
 _MOST_TRIALS, _MOST_OPERATIONS = 18, 1.5e11  # the operations take about a minute
 _LIMITS = (math.inf, 1, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 32)  # error limits, over the log's spread
 _HORIZONS, _SHORTEST = (20, 40, 80), 10
+_MOST_DESIGNS, _GENTLER = 5, 2.5  # the ratio of each design's gain to that of the next
 _SWINGS = 16
 _USUAL_EXCURSION = 1.25
 _WORTH = 0.15  # the gain in score for which a longer horizon is taken
@@ -69,14 +70,23 @@ class Tuner:
         return len(self.tried) >= _MOST_TRIALS or self.operations > _MOST_OPERATIONS
 
     def run(self) -> Tuned:
-        """Go from the best design to more cautious ones, until one passes."""
+        """Go from the best design to ones of lower gain, until one passes.
+
+        A design that failed narrowly is followed by one of its kind, and any other by one of the other kind:
+        balanced after free, or free after balanced.
+        """
         search, results = WeightSearch(self.task, self.build, self.given), []
         plans = self._plans(inspect.signature(type(search.controller)).parameters, 2**search.doublings)
-        for near in search.designs():
+        stiffest, balanced = math.inf, False
+        for _ in range(_MOST_DESIGNS):
+            near = search.run(stiffest, balanced)
             results.append(best := self._best_plan(near, plans))
-            if best.score < _FAILED and not (confirmed := self._confirmed(best.options)).faults:
-                return confirmed
-            if self._exhausted:
+            if narrowly := best.score < _FAILED:
+                if not (confirmed := self._confirmed(best.options)).faults:
+                    return confirmed
+                self.say(f"  The best of these fails the full check. {' '.join(confirmed.faults)}")
+            stiffest, balanced = search.stiffness(near) / _GENTLER, balanced == narrowly
+            if self._exhausted or not stiffest > 0:
                 break
         best = min(results, key=lambda candidate: candidate.score)
         if faults := flight_faults(best.flights):  # more flights would only take time

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,12 +23,11 @@ Point = dict[tuple[str, str], float]
 
 _ACTIVITY = 0.15  # the input's RMS motion, over its authority, that costs as much as doubling the error
 _GAIN_CHARGE = 0.1  # doubling the gain must lower the error by 7%
-_GENTLER = 2.5  # the ratio of each design's gain to that of the next
 _WEIGHT_CHARGE = 0.015  # per decade, so that weights stop growing where the gain no longer does
 _NEGLIGIBLE = 1e-4  # of the tolerance
 _STRESS_SHARE, _UNHELD_SHARE = 0.1, 0.2
 _STEPS = (1.0, 0.5, 0.25)
-_MOST_SWEEPS, _MOST_GROUPS, _MOST_DESIGNS = 4, 8, 5
+_MOST_SWEEPS, _MOST_GROUPS = 4, 8
 _WORTH = 0.005
 _BOUNDS = {
     "weights": (-4, 8),
@@ -182,14 +181,6 @@ class WeightSearch:
             gain = filter_gain(self.goals.setpoint.jacobian[0], kalman, self.doublings)
             self._gains[key] = gain, kalman.coordinates
         return self._gains[key]
-
-    def designs(self) -> Iterator[Options]:
-        """The best design, and then more cautious ones: balanced or free in turn, each with less gain."""
-        yield (last := self.run())
-        for count in range(1, _MOST_DESIGNS):
-            if not (stiffest := self.stiffness(last) / _GENTLER) > 0:
-                return
-            yield (last := self.run(stiffest, balanced=count % 2 == 1))
 
     def run(self, stiffest: float = math.inf, balanced: bool = False) -> Options:
         """The best options with about this `stiffness` at most, by a pattern search from the last result.
