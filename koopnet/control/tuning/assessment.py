@@ -17,6 +17,7 @@ _PATH_FLIGHTS = 4
 LOWER_GAINS = (0.85, 0.7, 0.5, 0.35, 0.25)
 HIGHER_GAINS = (1.2, 1.4, 2.0, 2.8, 4.0)
 DELAYS = (1, 2, 3, 4, 6, 8)
+_HELD = 2.0  # times the tolerance, since a stable loop of lower gain leaves a larger error
 _MOST_ACTIVITY, _MOST_SATURATION = 0.5, 0.2
 _OSCILLATION, _QUIET = (
     4.0,
@@ -115,7 +116,8 @@ def margins(controller: Controller, task: Task) -> Margins | None:
     steps = max(200, 3 * window(task))
     flights = fly(controller, plants, task, starts, steps, steps)
     busiest = min(_MOST_ACTIVITY, max(_QUIET, _OSCILLATION * float(flights.activity[0])))
-    stable = iter((flights.arrived & (flights.activity <= busiest)).tolist())
+    near = (flights.steady <= _HELD * task.tolerance).all(-1)
+    stable = iter((near & (flights.activity <= busiest)).tolist())
     if not next(stable):
         return None
 

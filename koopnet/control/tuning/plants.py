@@ -35,12 +35,14 @@ class Plants:
         corrections: As in `Evidence`, flattened to (B, k × r).
         gains: The matrices (B, m, m) that multiply the input's distance from the one that holds the target.
         delays: The steps (B,) by which each plant's input is late.
+        same_noise: Whether all meet the same noise, drift and offset, so that chance favours none.
     """
 
     evidence: Evidence
     corrections: np.ndarray
     gains: np.ndarray
     delays: np.ndarray
+    same_noise: bool = False
 
     @classmethod
     def plausible(cls, evidence: Evidence, count: int, delay: int) -> "Plants":
@@ -62,9 +64,8 @@ class Plants:
     def nominal(cls, evidence: Evidence, gains: list[float], delays: list[int]) -> "Plants":
         """The best model itself, with these factors on all of its inputs and these delays."""
         factors = np.multiply.outer(gains, np.eye(Dynamics.of(evidence.model).m))
-        return cls(
-            evidence, np.zeros((len(gains), evidence.corrections[0].numel())), factors, np.array(delays)
-        )
+        corrections = np.zeros((len(gains), evidence.corrections[0].numel()))
+        return cls(evidence, corrections, factors, np.array(delays), same_noise=True)
 
     def __len__(self) -> int:
         return len(self.delays)

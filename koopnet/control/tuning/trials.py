@@ -153,7 +153,8 @@ class _Run:
         self.reach = np.maximum(np.sqrt(evidence.reach.numpy() ** 2 @ self.every), ends)
 
     def _noise(self, sizes: Tensor) -> np.ndarray:
-        return sizes.numpy() * self.random.standard_normal((len(self.s), len(sizes)))
+        draws = self.random.standard_normal((len(self.s), len(sizes)))
+        return sizes.numpy() * (draws[[0] * len(draws)] if self.plants.same_noise else draws)
 
     def _observe(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The measurement, the judged errors, and every group's distance from the log's centre."""

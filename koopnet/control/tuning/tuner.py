@@ -72,16 +72,19 @@ class Tuner:
     def run(self) -> Tuned:
         """Go from the best design to ones of lower gain, until one passes.
 
-        A design that failed narrowly is followed by one of its kind, and any other by one of the other kind:
-        balanced after free, or free after balanced.
+        A new design that failed narrowly is followed by one of its kind, and any other by one of the other
+        kind: balanced after free, or free after balanced.
         """
-        search, results = WeightSearch(self.task, self.build, self.given), []
+        search = WeightSearch(self.task, self.build, self.given)
+        results: list[Candidate] = []
         plans = self._plans(inspect.signature(type(search.controller)).parameters, 2**search.doublings)
         stiffest, balanced = math.inf, False
         for _ in range(_MOST_DESIGNS):
             near = search.run(stiffest, balanced)
-            results.append(best := self._best_plan(near, plans))
-            if narrowly := best.score < _FAILED:
+            best = self._best_plan(near, plans)
+            fresh = all(best is not earlier for earlier in results)
+            results.append(best)
+            if narrowly := fresh and best.score < _FAILED:
                 if not (confirmed := self._confirmed(best.options)).faults:
                     return confirmed
                 self.say(f"  The best of these fails the full check. {' '.join(confirmed.faults)}")
