@@ -16,13 +16,17 @@ _SOON, _SOONEST = 1.5, 100  # in the log's time constants, and in steps
 
 
 class Compensator(NamedTuple):
-    """With c the predicted state and the bias: u = C c + D y, and c⁺ = A c + B y."""
+    """With c the predicted state and the bias: u = C c + D y, and c⁺ = A c + B y.
+
+    `start` gives the predicted state, with its delays, of a plant that rests away from the target.
+    """
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     D: np.ndarray
     measured: list[int]
+    start: np.ndarray
 
 
 def riccati(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, doublings: int) -> np.ndarray:
@@ -63,14 +67,15 @@ def compensator(goals: Goals, K: np.ndarray, L: np.ndarray, measured: list[int],
     innovation = y - predicted[measured]
     state, total = predicted + L @ innovation, (total + innovation) * bool(gain)
     bias, goal = gain * L @ total, np.zeros((jacobian.shape[1], size + 2 * count))
+    tie = (goals.setpoint.scales.basis / goals.setpoint.scales.basis.diagonal())[:, :size]
     if goals.loose is not None:
-        basis = goals.setpoint.scales.basis
-        goal = (basis / basis.diagonal())[:, :size] @ (state * (goals.loose @ tangent.members > 0)[:, None])
+        goal = tie @ (state * (goals.loose @ tangent.members > 0)[:, None])
     for _ in range(2):
         goal = goal + response @ (drift_jacobian(jacobian) @ goal + bias)
     u = goal[size:] - K @ (state - goal[:size])
     following = np.vstack([jacobian @ np.vstack([state, u]) + bias, total])
-    return Compensator(following[:, :-count], following[:, -count:], u[:, :-count], u[:, -count:], measured)
+    (A, B), (C, D) = np.hsplit(following, [-count]), np.hsplit(u, [-count])
+    return Compensator(A, B, C, D, measured, tie[:size])
 
 
 @np.errstate(all="ignore")
@@ -96,8 +101,8 @@ def response(
     for group, tolerance in zip(task.judged, task.tolerance.tolist(), strict=True):
         first[group.where, group.where] = tolerance
     tie = task.setpoint.scales.basis / task.setpoint.scales.basis.diagonal()
+    first[size : size + len(law.start)] = law.start[:, :k] @ first[:k]
     first[:size] = tie[:size, :size] @ first[:size]
-    first[size : size + k] = first[:k]
     constants = np.hstack([constant[:, :count].T for constant in (offset, one, slow)])
     soon = min(max(_SOONEST, round(_SOON * task.timescale)), 2**doublings)
     states, inputs, shift = [], [], OFFSET * half_range(evidence).numpy()[:, None] * offset
