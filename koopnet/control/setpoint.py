@@ -34,6 +34,11 @@ class Scales(NamedTuple):
     basis: np.ndarray
     fitted: bool
 
+    @property
+    def tie(self) -> np.ndarray:
+        """`basis` without the scaling: a unit change of each value, and of the delays that remember it."""
+        return self.basis / self.basis.diagonal()
+
 
 class Response(NamedTuple):
     """How a steady state moves.

@@ -264,7 +264,7 @@ class ModelController(Controller):
             if sizes[group[0]] < np.inf
         ]
         members = np.array([np.isin(np.arange(size), group) for group in groups], float).reshape(-1, size)
-        tie = (setpoint.scales.basis / setpoint.scales.basis.diagonal())[:size, :size].T
+        tie = setpoint.scales.tie[:size, :size].T
         return (
             ErrorLimits(*(cast(like, v) for v in (members.T, sizes[[g[0] for g in groups]], tie)))
             if groups
@@ -286,7 +286,7 @@ class ModelController(Controller):
                 getattr(self, f"{kind}_noise"), f"{kind}_noise", tangent, known.clip(1e-6 * scales.x)
             )
             deviations.append(given * shown)
-        tie = (scales.basis / scales.basis.diagonal())[:size, :size]
+        tie = scales.tie[:size, :size]
         inherited = (
             1e-2 * (tie**2 @ deviations[1] ** 2) * ~shown
         )  # so that a latent state too can be corrected

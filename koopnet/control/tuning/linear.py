@@ -67,7 +67,7 @@ def compensator(goals: Goals, K: np.ndarray, L: np.ndarray, measured: list[int],
     innovation = y - predicted[measured]
     state, total = predicted + L @ innovation, (total + innovation) * bool(gain)
     bias, goal = gain * L @ total, np.zeros((jacobian.shape[1], size + 2 * count))
-    tie = (goals.setpoint.scales.basis / goals.setpoint.scales.basis.diagonal())[:, :size]
+    tie = goals.setpoint.scales.tie[:, :size]
     if goals.loose is not None:
         goal = tie @ (state * (goals.loose @ tangent.members > 0)[:, None])
     for _ in range(2):
@@ -100,9 +100,8 @@ def response(
     first = np.zeros((count, k))
     for group, tolerance in zip(task.judged, task.tolerance.tolist(), strict=True):
         first[group.where, group.where] = tolerance
-    tie = task.setpoint.scales.basis / task.setpoint.scales.basis.diagonal()
     first[size : size + len(law.start)] = law.start[:, :k] @ first[:k]
-    first[:size] = tie[:size, :size] @ first[:size]
+    first[:size] = task.setpoint.scales.tie[:size, :size] @ first[:size]
     constants = np.hstack([constant[:, :count].T for constant in (offset, one, slow)])
     soon = min(max(_SOONEST, round(_SOON * task.timescale)), 2**doublings)
     states, inputs, shift = [], [], OFFSET * half_range(evidence).numpy()[:, None] * offset

@@ -72,8 +72,8 @@ class Tuner:
     def run(self) -> Tuned:
         """Go from the best design to ones of lower gain, until one passes.
 
-        A new design that failed narrowly is followed by one of its kind, and any other by one of the other
-        kind: balanced after free, or free after balanced.
+        A new design that fails only the full check is followed by one of its kind, and any other by one of
+        the other kind: balanced after free, or free after balanced.
         """
         search = WeightSearch(self.task, self.build, self.given)
         results: list[Candidate] = []
@@ -82,13 +82,14 @@ class Tuner:
         for _ in range(_MOST_DESIGNS):
             near = search.run(stiffest, balanced)
             best = self._best_plan(near, plans)
-            fresh = all(best is not earlier for earlier in results)
-            results.append(best)
-            if narrowly := fresh and best.score < _FAILED:
+            if best.score < _FAILED and all(best is not earlier for earlier in results):
                 if not (confirmed := self._confirmed(best.options)).faults:
                     return confirmed
                 self.say(f"  The best of these fails the full check. {' '.join(confirmed.faults)}")
-            stiffest, balanced = search.stiffness(near) / _GENTLER, balanced == narrowly
+            else:
+                balanced = not balanced
+            results.append(best)
+            stiffest = search.stiffness(near) / _GENTLER
             if self._exhausted or not stiffest > 0:
                 break
         best = min(results, key=lambda candidate: candidate.score)

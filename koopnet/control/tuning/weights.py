@@ -79,7 +79,7 @@ class WeightSearch:
             weights[group.where] = float(group.norm(task.evidence.spread)) ** -2
         K = feedback(point.jacobian[0], np.diag(weights), np.diag(point.scales.u**-2), self.doublings + 2)
         loop = point.jacobian[0] @ np.vstack([np.eye(size), -K])
-        tie = (point.scales.basis / point.scales.basis.diagonal())[:size, :size]
+        tie = point.scales.tie[:size, :size]
         left = abs((np.linalg.matrix_power(loop, 2**self.doublings) @ tie).diagonal())
         judged = {i for group in task.judged for i in group.where}
         others = [group for group in groups(task.evidence.model.layout) if not judged & set(group.where)]
@@ -157,11 +157,8 @@ class WeightSearch:
     def stiffness(self, options: Options) -> float:
         """The input, over its authority, that answers errors as large as the log's spread."""
         where = [i for group in self.weighted for i in group.where]
-        basis = self.goals.setpoint.scales.basis
-        K = self._feedback(options)
-        demand = (K @ (basis / basis.diagonal())[: K.shape[1], where]) * self.task.evidence.spread.numpy()[
-            where
-        ]
+        K, tie = self._feedback(options), self.goals.setpoint.scales.tie
+        demand = (K @ tie[: K.shape[1], where]) * self.task.evidence.spread.numpy()[where]
         return float((np.linalg.norm(demand, axis=1) / self._authority).max())
 
     def _feedback(self, options: Options) -> np.ndarray:
